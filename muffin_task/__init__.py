@@ -1,0 +1,1 @@
+"""MUFFIN: wideband deconvolution of radio interferometric cubes."""
