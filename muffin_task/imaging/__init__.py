@@ -1,0 +1,21 @@
+"""Restoring beams and restored images, on arrays.
+
+The geometry is a `pixel_matrix`: the 2×2 matrix from steps of (x, y) pixels to (east, north)
+arcseconds. With None in its place, sizes are in pixels, north is +y and east is −x.
+"""
+
+from muffin_task.imaging.beam import Beam
+from muffin_task.imaging.beam_choice import BeamChoice, choose_beams, parse_beam
+from muffin_task.imaging.beam_fit import fit_beams
+from muffin_task.imaging.enclosing_beam import common_beam
+from muffin_task.imaging.restoring import restore
+
+__all__ = [
+    "Beam",
+    "BeamChoice",
+    "choose_beams",
+    "common_beam",
+    "fit_beams",
+    "parse_beam",
+    "restore",
+]
