@@ -1,0 +1,11 @@
+"""Brightness units, as files spell them."""
+
+import re
+
+_PER_BEAM = re.compile(r"(?P<prefix>[mu]?)(?i:jy\s*(/\s*beam|[ .]beam\^?-1))")
+
+
+def flux_unit(dirty_unit: str) -> str | None:
+    """The "Jy", "mJy" or "uJy" of a unit per beam; None for any other unit."""
+    match = _PER_BEAM.fullmatch(dirty_unit)
+    return f"{match['prefix']}Jy" if match else None

@@ -1,0 +1,137 @@
+"""FITS cubes on the coordinates of an input cube."""
+
+import io
+import itertools
+import logging
+from collections.abc import Sequence
+from datetime import datetime, timezone
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from muffin_task.errors import InputError
+from muffin_task.imaging.beam import Beam
+from muffin_task.io.brightness import flux_unit
+from muffin_task.io.cards import header_text
+from muffin_task.io.cube import Cube
+from muffin_task.io.fits_header import coordinate_header, frequency_table
+from muffin_task.io.fits_reader import FITS_BLOCK
+from muffin_task.version import __version__
+
+logger = logging.getLogger(__name__)
+
+BeamsByStokes = Sequence[Sequence[Beam | None]]
+
+
+def write_model(
+    path: Path, like: Cube, planes: Sequence[np.ndarray], history: Sequence[str] = ()
+) -> None:
+    """Write a model in Jy/pixel; `planes` has one ``(band, y, x)`` array per Stokes plane."""
+    _write(path, like, planes, _header(like, planes, "pixel", history), [])
+    if like.coordinates.spectral.is_uneven:
+        logger.warning(
+            "the bands are unevenly spaced, so the spectral axis of the FITS output counts them "
+            "(1, 2, 3 Hz); their frequencies are in its WCS-TAB extension"
+        )
+
+
+def write_image(
+    path: Path,
+    like: Cube,
+    planes: Sequence[np.ndarray],
+    beams: BeamsByStokes,
+    history: Sequence[str] = (),
+) -> None:
+    """Write a residual or restored cube in Jy/beam.
+
+    `planes` has one ``(band, y, x)`` array per Stokes plane, and `beams` one list per Stokes
+    plane, with None for a flagged band. A cube without a sky WCS gets no beam.
+    """
+    header = _header(like, planes, "beam", history)
+    if [len(row) for row in beams] != [like.shape[0]] * len(like.stokes):
+        raise InputError(f"{like.name} needs one beam for each Stokes plane and band")
+    distinct = {beam for row in beams for beam in row if beam is not None}
+    tables = []
+    if like.coordinates.sky is not None and len(distinct) == 1:
+        (beam,) = distinct
+        header.update(BMAJ=beam.major / 3600, BMIN=beam.minor / 3600, BPA=beam.angle)
+    elif like.coordinates.sky is not None and distinct:
+        header["CASAMBM"] = (True, "the beams are in the BEAMS table")
+        tables.append(_beam_table(beams))
+    _write(path, like, planes, header, tables)
+
+
+def _header(
+    like: Cube, planes: Sequence[np.ndarray], per: str, history: Sequence[str]
+) -> fits.Header:
+    shapes = [plane.shape for plane in planes]
+    if shapes != [like.shape] * len(like.stokes):
+        raise InputError(
+            f"arrays of shapes {shapes} do not fit {like.name}, which has {len(like.stokes)} "
+            f"Stokes planes of shape {like.shape}"
+        )
+    outer = {"band": like.shape[0], "stokes": len(like.stokes)}
+    lengths = [like.shape[2], like.shape[1], *(outer[a] for a in like.coordinates.outer_axes)]
+    single = all(plane.dtype.itemsize <= 4 for plane in planes)
+    header = fits.Header({"SIMPLE": True, "BITPIX": -32 if single else -64, "NAXIS": len(lengths)})
+    header.update({f"NAXIS{axis}": length for axis, length in enumerate(lengths, start=1)})
+    header.update(EXTEND=True, BTYPE="Intensity", BUNIT=f"{flux_unit(like.unit) or 'Jy'}/{per}")
+    header.extend(coordinate_header(like.coordinates))
+    header["ORIGIN"] = f"MUFFIN {__version__}"
+    header["DATE"] = datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S")
+    for line in history:
+        header.add_history(header_text(line))
+    return header
+
+
+def _beam_table(beams: BeamsByStokes) -> fits.BinTableHDU:
+    """CASA's table of beams. Readers reject empty ones, so a flagged band borrows the nearest."""
+    planes = list(itertools.product(range(len(beams)), range(len(beams[0]))))
+    known = {(pol, band): beam for pol, band in planes if (beam := beams[pol][band]) is not None}
+
+    def nearest(pol: int, band: int) -> Beam:
+        return known[min(known, key=lambda other: (abs(other[1] - band), other[0] != pol))]
+
+    rows = [known.get(plane) or nearest(*plane) for plane in planes]
+    columns = [
+        fits.Column("BMAJ", "1E", "arcsec", array=[beam.major for beam in rows]),
+        fits.Column("BMIN", "1E", "arcsec", array=[beam.minor for beam in rows]),
+        fits.Column("BPA", "1E", "deg", array=[beam.angle for beam in rows]),
+        fits.Column("CHAN", "1J", array=[band for _, band in planes]),
+        fits.Column("POL", "1J", array=[pol for pol, _ in planes]),
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="BEAMS")
+    table.header.update(EXTVER=1, NCHAN=len(beams[0]), NPOL=len(beams))
+    return table
+
+
+def _write(
+    path: Path,
+    like: Cube,
+    planes: Sequence[np.ndarray],
+    header: fits.Header,
+    tables: list[fits.BinTableHDU],
+) -> None:
+    """Write one image plane at a time, so that the cube is never stacked or byte-swapped whole."""
+    if like.frequencies is not None and like.coordinates.spectral.is_uneven:
+        # After BEAMS, which casacore looks for in the first extension.
+        tables = [*tables, frequency_table(like.frequencies)]
+    if like.coordinates.outer_axes == ("stokes", "band"):
+        images = (cube[band] for band in range(like.shape[0]) for cube in planes)
+    else:
+        images = (image for cube in planes for image in cube)
+    stored = np.dtype(f">f{-header['BITPIX'] // 8}")
+    with Path(path).open("wb") as stream:
+        stream.write(header.tostring().encode("ascii"))
+        for image in images:
+            stream.write(np.ascontiguousarray(image, stored).data)
+        stream.write(bytes(-stream.tell() % FITS_BLOCK))
+        stream.write(_extension_bytes(tables))
+
+
+def _extension_bytes(tables: list[fits.BinTableHDU]) -> bytes:
+    buffer = io.BytesIO()
+    fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(buffer)
+    # An empty primary HDU fills exactly one block.
+    return buffer.getvalue()[FITS_BLOCK:]

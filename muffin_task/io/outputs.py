@@ -1,0 +1,134 @@
+"""A set of output files that appear together and whole, or not at all."""
+
+import os
+import secrets
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from muffin_task.errors import InputError
+
+
+class OutputSet:
+    """The files ``PREFIX.SUFFIX``. Creating the set checks that they can be written.
+
+    Parameters
+    ----------
+    prefix
+        Missing parent folders are created.
+    suffixes
+        Such as ``"model.fits"``.
+    inputs
+        Files and folders that must stay untouched, even with `overwrite`.
+    """
+
+    def __init__(
+        self,
+        prefix: str | os.PathLike[str],
+        suffixes: Sequence[str],
+        *,
+        inputs: Iterable[Path] = (),
+        overwrite: bool = False,
+    ) -> None:
+        self._prefix = os.fspath(prefix)
+        if self._prefix.rpartition(os.sep)[2] in ("", ".", ".."):
+            example = Path(self._prefix) / "result"
+            raise InputError(f"the output prefix {self._prefix!r} needs a name, as in {example}")
+        self._overwrite = overwrite
+        with self._reporting_failure():
+            stem = Path(self._prefix).expanduser()
+            self._folder = stem.parent
+            self.paths = {suffix: stem.with_name(f"{stem.name}.{suffix}") for suffix in suffixes}
+            self._check_inputs_are_spared(inputs)
+            self._check_folder()
+            self._check_names_are_free()
+
+    @contextmanager
+    def writing(self) -> Iterator[dict[str, Path]]:
+        """Give a temporary path for each suffix, and rename them all when the block succeeds."""
+        token = secrets.token_hex(6)
+        staged = {suffix: self._folder / f".muffin-{token}.{suffix}.part" for suffix in self.paths}
+        try:
+            with self._reporting_failure():
+                yield dict(staged)
+                for path in staged.values():
+                    _flush_to_disk(path)
+                # Another run may have taken the names while this one worked.
+                self._check_names_are_free()
+                self._publish(staged)
+        finally:
+            _remove(staged.values())
+
+    def _publish(self, staged: dict[str, Path]) -> None:
+        """Rename every file, or restore the earlier set: a mix of two runs would mislead."""
+        earlier = {suffix: path.with_suffix(".old") for suffix, path in staged.items()}
+        try:
+            for suffix, path in self.paths.items():
+                with suppress(FileNotFoundError):
+                    path.replace(earlier[suffix])
+            for suffix, path in self.paths.items():
+                staged[suffix].replace(path)
+        except BaseException:
+            for suffix, path in self.paths.items():
+                if os.path.lexists(earlier[suffix]):
+                    earlier[suffix].replace(path)
+                elif not staged[suffix].exists():
+                    _remove([path])
+            raise
+        _remove(earlier.values())
+        # Some network file systems cannot sync a folder.
+        with suppress(OSError):
+            _flush_to_disk(self._folder)
+
+    def _check_inputs_are_spared(self, inputs: Iterable[Path]) -> None:
+        existing = [path for path in self.paths.values() if path.exists()]
+        for source in map(Path, inputs):
+            if self._folder.resolve().is_relative_to(source.resolve()):
+                raise InputError(f"the output {self._prefix} would lie inside the input {source}")
+            for path in existing:
+                if path.samefile(source):
+                    raise InputError(
+                        f"the output {path} is also an input; choose another output prefix"
+                    )
+
+    def _check_folder(self) -> None:
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except FileExistsError:
+            raise InputError(f"cannot write {self._prefix}.*: {self._folder} is a file") from None
+        # Permission bits do not tell of read-only mounts, quotas or a full disk.
+        with tempfile.TemporaryFile(dir=self._folder, buffering=0) as probe:
+            probe.write(b"\0")
+
+    def _check_names_are_free(self) -> None:
+        for path in self.paths.values():
+            try:
+                path.lstat()
+            except FileNotFoundError:
+                continue
+            if path.is_dir():
+                raise InputError(f"the output {path} is a folder")
+            if not self._overwrite:
+                raise InputError(f"{path} exists; use --overwrite or another output prefix")
+
+    @contextmanager
+    def _reporting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(f"cannot write {self._prefix}.*: {error.strerror or error}") from error
+
+
+def _flush_to_disk(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            path.unlink()
