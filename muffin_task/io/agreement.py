@@ -15,7 +15,7 @@ _CHANNEL_TOLERANCE = 0.1
 # Velocity frames differ by up to about 2e-4 of the frequency.
 _FREQUENCY_TOLERANCE = 1e-3
 # CASA's NAME.tt0, ASKAPsoft's NAME.taylor.0, and the NAME-term0 or NAME-terms of other imagers.
-_TAYLOR_NAME = re.compile(r"[._-](tt\d|taylor[._-]?\d|term[_-]?\d+|terms(?=\.fits))($|[._-])")
+_TAYLOR_NAME = re.compile(r"[._-](tt\d|taylor[._-]?\d|term[_-]?\d|terms(?=\.fits))($|[._-])")
 
 
 def check_not_taylor_terms(name: str, paths: Iterable[Path]) -> None:

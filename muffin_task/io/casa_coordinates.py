@@ -92,8 +92,7 @@ def _read_sky(direction: Record) -> WCS | None:
     sky.wcs.crval = direction["crval"] * degrees
     sky.wcs.cdelt = direction["cdelt"] * degrees
     sky.wcs.crpix = direction["crpix"] + 1
-    # python-casacore reverses the axes of every array.
-    sky.wcs.pc = direction["pc"].T
+    sky.wcs.pc = direction["pc"]
     sky.wcs.lonpole, sky.wcs.latpole = direction["longpole"], direction["latpole"]
     first = 0 if direction["projection"] == "ZPN" else 1
     parameters = enumerate(direction["projection_parameters"], start=first)
@@ -106,8 +105,9 @@ def _read_spectral(spectral: Record, count: int) -> SpectralAxis:
     if not spectral:
         return SpectralAxis()
     hertz = units.Unit(spectral["unit"]).to(units.Hz)
-    # Only the tabular form is stored in the image's own unit.
-    axis, scale = (spectral["tabular"], hertz) if "tabular" in spectral else (spectral["wcs"], 1)
+    axis = spectral.get("tabular") or spectral["wcs"]
+    # A table has a unit of its own.
+    scale = units.Unit(axis["units"][0]).to(units.Hz) if "units" in axis else hertz
     crval, crpix, cdelt, pc = (np.ravel(axis[key])[0] for key in ("crval", "crpix", "cdelt", "pc"))
     if len(axis.get("pixelvalues", ())) > 1:
         frequencies = _extrapolate(np.arange(count), axis["pixelvalues"], axis["worldvalues"])

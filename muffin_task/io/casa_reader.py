@@ -23,6 +23,8 @@ def open_casa(path: Path) -> Cube:
     # casacore would parse the name of any other folder as an image expression.
     if not any((path / name).is_file() for name in ("table.dat", "imageconcat.json")):
         raise InputError(f"{path} is a folder, but not a CASA image")
+    if "$" in str(path.absolute()):
+        raise InputError(f"cannot read {path.absolute()}: casacore takes its $ for a variable")
     return _with_image(path, partial(_describe, path))
 
 
@@ -36,6 +38,8 @@ def _with_image(path: Path, use: Callable[[Any], Result]) -> Result:
         return use(image(str(path.absolute())))
     except (RuntimeError, ValueError, KeyError, OSError) as error:
         cause = " ".join(str(error).split())
+    if "table of Observatories" in cause:
+        cause = "casacore lacks its data tables; upgrade python-casacore or install casacore-data"
     # Raised out here, because a chained traceback would keep the image open.
     raise InputError(f"cannot read {path} as a CASA image: {cause}")
 

@@ -117,7 +117,7 @@ def _axis_lengths(cards: Cards) -> list[int]:
     if cards.get("BITPIX") not in _DTYPE_OF_BITPIX or cards.get("NAXIS") not in range(1000):
         raise ValueError("its header has no valid BITPIX and NAXIS")
     lengths = [cards.get(f"NAXIS{axis + 1}", -1) for axis in range(cards["NAXIS"])]
-    if not all(isinstance(length, int) and length >= 0 for length in lengths):
+    if not all(type(length) is int and length >= 0 for length in lengths):
         raise ValueError(f"its header gives the impossible axis lengths {lengths}")
     return lengths
 

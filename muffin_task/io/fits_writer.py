@@ -91,7 +91,7 @@ def _beam_table(beams: BeamsByStokes) -> fits.BinTableHDU:
     known = {(pol, band): beam for pol, band in planes if (beam := beams[pol][band]) is not None}
 
     def nearest(pol: int, band: int) -> Beam:
-        return known[min(known, key=lambda other: (abs(other[1] - band), other[0] != pol))]
+        return known[min(known, key=lambda other: (other[0] != pol, abs(other[1] - band)))]
 
     rows = [known.get(plane) or nearest(*plane) for plane in planes]
     columns = [
