@@ -1,0 +1,1 @@
+"""Linear operators on ``(band, y, x)`` arrays, and their compiled kernels."""

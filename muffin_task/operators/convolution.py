@@ -1,0 +1,147 @@
+"""Convolution by each band's PSF, linear or periodic, between rectangles of the image."""
+
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from .scratch import Scratch
+
+Shape = tuple[int, int]
+Box = tuple[slice, slice]
+
+
+def whole(shape: Shape) -> Box:
+    return slice(0, shape[0]), slice(0, shape[1])
+
+
+def shape_of(box: Box) -> Shape:
+    return box[0].stop - box[0].start, box[1].stop - box[1].start
+
+
+def fast_length(length: int) -> int:
+    return int(ducc0.fft.good_size(length, True))
+
+
+class FourierGrid:
+    """Real FFTs on a zero-padded grid, which skip the rows known to be zero or not wanted.
+
+    Neither direction is normalised. A spectrum is valid until the thread's next `forward`.
+    """
+
+    def __init__(self, shape: Shape, dtype: np.dtype) -> None:
+        self.shape, self.dtype = shape, np.dtype(dtype)
+        self.size = shape[0] * shape[1]
+        self.spectrum_shape = (shape[0], shape[1] // 2 + 1)
+        self.complex = np.result_type(dtype, np.complex64)
+        self._scratch = Scratch()
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        height, width = image.shape
+        spectrum = self._scratch.get("spectrum", self.spectrum_shape, self.complex)
+        if width < self.shape[1] or image.dtype != self.dtype:
+            rows = self._rows(height)
+            rows[:, :width] = image
+            rows[:, width:] = 0
+            image = rows
+        ducc0.fft.r2c(image, axes=(1,), out=spectrum[:height])
+        spectrum[height:] = 0
+        return ducc0.fft.c2c(spectrum, axes=(0,), out=spectrum)
+
+    def inverse(self, spectrum: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Fill ``out`` with the corner of the inverse transform. The spectrum is overwritten."""
+        height, width = out.shape
+        ducc0.fft.c2c(spectrum, axes=(0,), forward=False, out=spectrum)
+        rows = out if width == self.shape[1] else self._rows(height)
+        ducc0.fft.c2r(spectrum[:height], axes=(1,), lastsize=self.shape[1], forward=False, out=rows)
+        if rows is not out:
+            out[...] = rows[:, :width]
+        return out
+
+    def filter(self, image: np.ndarray, response: np.ndarray, out: np.ndarray) -> np.ndarray:
+        spectrum = self.forward(image)
+        spectrum *= response
+        return self.inverse(spectrum, out)
+
+    def _rows(self, height: int) -> np.ndarray:
+        return self._scratch.get("rows", self.shape, self.dtype)[:height]
+
+
+@dataclass(frozen=True)
+class Psf:
+    """A PSF cube as the caller gave it, with its centre and each band's value there."""
+
+    planes: np.ndarray
+    centre: tuple[int, int]
+    peaks: np.ndarray  # 0 in a flagged band
+
+    def lags(self, axis: int) -> range:
+        """The offsets from the centre at which the PSF is known."""
+        return range(-self.centre[axis], self.planes.shape[1 + axis] - self.centre[axis])
+
+    def window(self, band: int, rows: range, columns: range, dtype: np.dtype) -> np.ndarray:
+        """The band's PSF, with a peak of 1, at known lags. Blank pixels count as zero."""
+        if self.peaks[band] == 0:
+            return np.zeros((len(rows), len(columns)), dtype)
+        y, x = self.centre
+        part = self.planes[
+            band, y + rows.start : y + rows.stop, x + columns.start : x + columns.stop
+        ]
+        scaled = (part / self.peaks[band]).astype(dtype, copy=False)
+        scaled[~np.isfinite(scaled)] = 0
+        return scaled
+
+
+def overlap(lags: range, start: int, stop: int) -> range:
+    return range(max(lags.start, start), min(lags.stop, stop))
+
+
+def wrap(window: np.ndarray, first: tuple[int, int], shape: Shape) -> np.ndarray:
+    """Lay values on a periodic grid, ``window[0, 0]`` at index ``first``; overlaps add up."""
+    grid = np.zeros(shape, window.dtype)
+    for y in range(0, window.shape[0], shape[0]):
+        for x in range(0, window.shape[1], shape[1]):
+            tile = window[y : y + shape[0], x : x + shape[1]]
+            grid[: tile.shape[0], : tile.shape[1]] += tile
+    return np.roll(grid, first, axis=(0, 1))
+
+
+class Convolution:
+    """The paper's H: from the sky within ``source`` to the dirty image within ``target``.
+
+    Linear convolution takes the PSF as zero beyond its edge, on the smallest fast grid where
+    nothing wraps. Periodic convolution takes the part of the PSF that is the image's size, and both
+    boxes must be the whole image.
+    """
+
+    def __init__(self, psf: Psf, source: Box, target: Box, periodic: bool, dtype: np.dtype) -> None:
+        self._psf = psf
+        self.source_shape, self.target_shape = shape_of(source), shape_of(target)
+        lags, first, lengths = [], [], []
+        for axis, (m, n) in enumerate(zip(self.source_shape, self.target_shape, strict=True)):
+            offset = source[axis].start - target[axis].start
+            if periodic:
+                start = max(psf.lags(axis).start, min(-(n // 2), psf.lags(axis).stop - n))
+                used = overlap(psf.lags(axis), start, start + n)
+                lengths.append(n)
+            else:
+                used = overlap(psf.lags(axis), 1 - m - offset, n - offset)
+                unwrapped = max(n - offset - used[0], used[-1] + offset + m, n)
+                lengths.append(fast_length(max(unwrapped, m)))
+            lags.append(used)
+            first.append(used.start + offset)
+        self._lags, self._first = (lags[0], lags[1]), (first[0], first[1])
+        self.grid = FourierGrid((lengths[0], lengths[1]), dtype)
+
+    def response(self, band: int) -> np.ndarray:
+        """The band's Ĥ over the grid's size, as `FourierGrid.filter` wants it."""
+        window = self._psf.window(band, *self._lags, self.grid.dtype)
+        spectrum = self.grid.forward(wrap(window, self._first, self.grid.shape))
+        return spectrum * self.grid.dtype.type(1 / self.grid.size)
+
+    def forward(self, image: np.ndarray, response: np.ndarray) -> np.ndarray:
+        return self.grid.filter(image, response, np.empty(self.target_shape, self.grid.dtype))
+
+    def adjoint(self, image: np.ndarray, response: np.ndarray) -> np.ndarray:
+        out = np.empty(self.source_shape, self.grid.dtype)
+        return self.grid.filter(image, response.conj(), out)

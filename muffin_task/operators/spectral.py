@@ -1,0 +1,124 @@
+"""The spectral transform: the orthonormal DCT-II of every pixel's spectrum."""
+
+import ducc0
+import numpy as np
+
+from .duals import DualStep, clip_dual, follow_dual
+from .jit import kernel
+from .scratch import Scratch
+from .simd import LANES, load, multiply_add, round_up, store, zeros
+
+# Up to here a vectorised matrix product is faster than the FFT-based transform.
+MAX_MATRIX_BANDS = 64
+_ROWS = 4  # output bands summed together in registers
+_BLOCK_VOXELS = 1 << 16  # a block of spectra stays in the processor's cache
+
+
+def dct(spectra: np.ndarray, inverse: bool = False, out: np.ndarray | None = None) -> np.ndarray:
+    """The transform along the first axis, or its inverse and adjoint."""
+    return ducc0.fft.dct(spectra, type=3 if inverse else 2, axes=(0,), inorm=1, out=out)
+
+
+class SpectralTransform:
+    """The paper's W_λ, applied to blocks of pixels. Its norm is 1."""
+
+    def __init__(self, bands: int, dtype: np.dtype) -> None:
+        self.bands, self.dtype = bands, np.dtype(dtype)
+        self._width = max(LANES, _BLOCK_VOXELS // bands // LANES * LANES)
+        self._scratch = Scratch()
+        self._matrices = None
+        if bands <= MAX_MATRIX_BANDS:
+            matrix = dct(np.eye(bands))
+            self._matrices = np.zeros((2, round_up(bands, _ROWS), bands), dtype)
+            self._matrices[:, :bands] = matrix, matrix.T
+
+    def blocks(self, pixels: int) -> list[range]:
+        """Runs of pixels that `step_dual` takes at once."""
+        return [range(i, min(i + self._width, pixels)) for i in range(0, pixels, self._width)]
+
+    def step_dual(
+        self,
+        spectra: np.ndarray,
+        duals: np.ndarray,
+        block: range,
+        rule: DualStep,
+        out: np.ndarray,
+        weights: np.ndarray | None = None,
+    ) -> float:
+        """Transform a block of pixels, step their dual variable, and write the inverse to ``out``.
+
+        Arrays are indexed ``(track, band, pixel)``. ``weights`` has one row, or one for each
+        coefficient. Returns what `clip_dual` does. ``out`` may be ``spectra``.
+        """
+        tracks = len(spectra)
+        # The odd pitch keeps the bands out of each other's cache sets.
+        shape = (round_up(self.bands, _ROWS), self._width + LANES // 2)
+        values = self._scratch.get("values", shape, self.dtype)
+        coefficients = self._scratch.get("coefficients", shape, self.dtype)
+        sides = self._scratch.get("sides", (shape[0], shape[1] * (tracks > 1)), self.dtype)
+        weights = np.empty((1, 0), self.dtype) if weights is None else weights
+        moved, count = 0.0, len(block)
+        for track in range(tracks):
+            _copy_columns(spectra[track], block.start, values, 0, count)
+            self._transform(values, coefficients, count, inverse=False)
+            moved += _step_block(
+                coefficients, duals[track], block.start, block.stop, weights, rule, sides, track
+            )
+            self._transform(coefficients, values, count, inverse=True)
+            _copy_columns(values, 0, out[track], block.start, count)
+        return moved
+
+    def _transform(self, source: np.ndarray, out: np.ndarray, count: int, inverse: bool) -> None:
+        if self._matrices is None:
+            dct(source[: self.bands, :count], inverse, out[: self.bands, :count])
+        else:
+            _multiply(self._matrices[int(inverse)], source, out, count)
+
+
+@kernel
+def _copy_columns(source: np.ndarray, start: int, out: np.ndarray, to: int, count: int) -> None:
+    for band in range(min(len(source), len(out))):
+        row, out_row = source[band, start:], out[band, to:]
+        for i in range(count):
+            out_row[i] = row[i]
+
+
+@kernel
+def _multiply(matrix: np.ndarray, source: np.ndarray, out: np.ndarray, count: int) -> None:
+    pitch = source.shape[1]
+    for column in range(0, count, LANES):
+        for row in range(0, len(matrix), _ROWS):
+            a = b = c = d = zeros(source)
+            for band in range(matrix.shape[1]):
+                samples = load(source, band * pitch + column)
+                a = multiply_add(matrix[row, band], samples, a)
+                b = multiply_add(matrix[row + 1, band], samples, b)
+                c = multiply_add(matrix[row + 2, band], samples, c)
+                d = multiply_add(matrix[row + 3, band], samples, d)
+            at = row * pitch + column
+            store(out, at, a)
+            store(out, at + pitch, b)
+            store(out, at + 2 * pitch, c)
+            store(out, at + 3 * pitch, d)
+
+
+@kernel
+def _step_block(
+    coefficients: np.ndarray,
+    duals: np.ndarray,
+    start: int,
+    stop: int,
+    weights: np.ndarray,
+    rule: DualStep,
+    sides: np.ndarray,
+    track: int,
+) -> float:
+    moved = 0.0
+    for k in range(len(duals)):
+        dual = duals[k, start:stop]
+        if track == 0:
+            row = weights[k % len(weights), start:stop]
+            moved += clip_dual(coefficients[k], dual, row, rule, sides[k])
+        else:
+            follow_dual(coefficients[k], dual, rule, sides[k], track)
+    return moved

@@ -1,0 +1,1 @@
+"""How the work on bands and pixels is shared out."""
