@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import ducc0
 import numpy as np
 
-from .scratch import Scratch
+from muffin_task.operators.scratch import Scratch
 
 Shape = tuple[int, int]
 Box = tuple[slice, slice]
@@ -17,6 +17,16 @@ def whole(shape: Shape) -> Box:
 
 def shape_of(box: Box) -> Shape:
     return box[0].stop - box[0].start, box[1].stop - box[1].start
+
+
+def bounding_box(cube: np.ndarray) -> Box:
+    """The rectangle around all that is not zero in any plane; never empty."""
+    occupied = np.logical_or.reduce(cube)
+    sides = []
+    for used in (occupied.any(axis=1), occupied.any(axis=0)):
+        first, last = np.flatnonzero(used)[[0, -1]].tolist() if used.any() else (0, 0)
+        sides.append(slice(first, last + 1))
+    return sides[0], sides[1]
 
 
 def fast_length(length: int) -> int:
@@ -78,6 +88,15 @@ class Psf:
     def lags(self, axis: int) -> range:
         """The offsets from the centre at which the PSF is known."""
         return range(-self.centre[axis], self.planes.shape[1 + axis] - self.centre[axis])
+
+    def spans(self, shape: Shape) -> bool:
+        """Whether the lag between any two pixels of such a rectangle is known."""
+        return all(1 - n in self.lags(a) and n - 1 in self.lags(a) for a, n in enumerate(shape))
+
+    def central(self, band: int, shape: Shape, dtype: np.dtype) -> np.ndarray:
+        """The `window` of at most that shape."""
+        rows, columns = (overlap(self.lags(a), -(n // 2), n - n // 2) for a, n in enumerate(shape))
+        return self.window(band, rows, columns, dtype)
 
     def window(self, band: int, rows: range, columns: range, dtype: np.dtype) -> np.ndarray:
         """The band's PSF, with a peak of 1, at known lags. Blank pixels count as zero."""

@@ -11,9 +11,17 @@ so whatever a vector stores past the end of one is overwritten by the next.
 import numpy as np
 import pywt
 
-from .jit import inlined, kernel
-from .simd import LANES, deinterleave, interleave, load, multiply_add, store, zeros
-from .workspace import Layout
+from muffin_task.operators.jit import inlined, kernel
+from muffin_task.operators.simd import (
+    LANES,
+    deinterleave,
+    interleave,
+    load,
+    multiply_add,
+    store,
+    zeros,
+)
+from muffin_task.operators.workspace import Layout
 
 MAX_TAPS = 18
 _ANALYSIS, _VERTICAL_SYNTHESIS, _HORIZONTAL_SYNTHESIS = range(3)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pywt
 
-from . import daubechies, starlet
-from .duals import DualStep, clip_dual, follow_dual
-from .jit import inlined, kernel
-from .scratch import Scratch
-from .workspace import Layout, plan_layout, row_of
+from muffin_task.operators import daubechies, starlet
+from muffin_task.operators.duals import DualStep, clip_dual, follow_dual
+from muffin_task.operators.jit import inlined, kernel
+from muffin_task.operators.scratch import Scratch
+from muffin_task.operators.workspace import Layout, plan_layout, row_of
 
 # Columns of the plan, which has one row per basis. The IUWT is marked by having no taps.
 _TAPS, _LEVELS, _START, _STOP = range(4)
@@ -89,11 +89,11 @@ class Dictionary:
         """
         tracks = len(images)
         work = self._scratch.get("work", (tracks, self._layout.size), self.dtype)
-        sides = self._scratch.get("sides", (self._largest if tracks > 1 else 0,), self.dtype)
+        record = self._scratch.get("record", (2, self._largest * (tracks > 1)), self.dtype)
         weights = self._nothing if weights is None else weights
         return _step_dual(
             images, duals, band, rule, out, weights,
-            self._plan, self._filters, self._layout, work, sides,
+            self._plan, self._filters, self._layout, work, record,
         )  # fmt: skip
 
 
@@ -120,7 +120,7 @@ def _step_dual(
     filters: np.ndarray,
     layout: Layout,
     works: np.ndarray,
-    sides: np.ndarray,
+    record: np.ndarray,
 ) -> float:
     moved = 0.0
     for track in range(len(images)):
@@ -136,9 +136,11 @@ def _step_dual(
                 starlet.analyse(work, layout, levels)
             coefficients = work[layout.coefficients :]
             if track == 0:
-                moved += clip_dual(coefficients, dual, weights[start:stop], rule, sides)
+                moved += clip_dual(
+                    coefficients, dual, weights[start:stop], rule, record[0], record[1]
+                )
             else:
-                follow_dual(coefficients, dual, rule, sides, track)
+                follow_dual(coefficients, dual, rule, record[0], record[1], track)
             if taps:
                 daubechies.synthesise(work, layout, filters[basis], taps, levels, stop - start)
             else:

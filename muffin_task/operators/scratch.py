@@ -5,7 +5,7 @@ import threading
 
 import numpy as np
 
-from .simd import aligned_zeros
+from muffin_task.operators.simd import aligned_zeros
 
 
 class Scratch(threading.local):

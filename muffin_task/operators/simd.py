@@ -13,7 +13,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic as numba_intrinsic
+from numba.extending import models, register_model
+
+# Callers do not pass the first argument, which Numba's own annotations do not allow for.
+intrinsic: Any = numba_intrinsic
 
 LANES = 32
 _CACHE_LINE = 64

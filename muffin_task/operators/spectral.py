@@ -3,10 +3,10 @@
 import ducc0
 import numpy as np
 
-from .duals import DualStep, clip_dual, follow_dual
-from .jit import kernel
-from .scratch import Scratch
-from .simd import LANES, load, multiply_add, round_up, store, zeros
+from muffin_task.operators.duals import DualStep, clip_dual, follow_dual
+from muffin_task.operators.jit import kernel
+from muffin_task.operators.scratch import Scratch
+from muffin_task.operators.simd import LANES, load, multiply_add, round_up, store, zeros
 
 # Up to here a vectorised matrix product is faster than the FFT-based transform.
 MAX_MATRIX_BANDS = 64
@@ -47,22 +47,22 @@ class SpectralTransform:
     ) -> float:
         """Transform a block of pixels, step their dual variable, and write the inverse to ``out``.
 
-        Arrays are indexed ``(track, band, pixel)``. ``weights`` has one row, or one for each
-        coefficient. Returns what `clip_dual` does. ``out`` may be ``spectra``.
+        Arrays are indexed ``(track, band, pixel)``. ``weights`` has a row for each coefficient;
+        the last serves all that follow. Returns what `clip_dual` does. ``out`` may be ``spectra``.
         """
         tracks = len(spectra)
         # The odd pitch keeps the bands out of each other's cache sets.
         shape = (round_up(self.bands, _ROWS), self._width + LANES // 2)
         values = self._scratch.get("values", shape, self.dtype)
         coefficients = self._scratch.get("coefficients", shape, self.dtype)
-        sides = self._scratch.get("sides", (shape[0], shape[1] * (tracks > 1)), self.dtype)
+        record = self._scratch.get("record", (2, shape[0], shape[1] * (tracks > 1)), self.dtype)
         weights = np.empty((1, 0), self.dtype) if weights is None else weights
         moved, count = 0.0, len(block)
         for track in range(tracks):
             _copy_columns(spectra[track], block.start, values, 0, count)
             self._transform(values, coefficients, count, inverse=False)
             moved += _step_block(
-                coefficients, duals[track], block.start, block.stop, weights, rule, sides, track
+                coefficients, duals[track], block.start, block.stop, weights, rule, record, track
             )
             self._transform(coefficients, values, count, inverse=True)
             _copy_columns(values, 0, out[track], block.start, count)
@@ -110,15 +110,15 @@ def _step_block(
     stop: int,
     weights: np.ndarray,
     rule: DualStep,
-    sides: np.ndarray,
+    record: np.ndarray,
     track: int,
 ) -> float:
     moved = 0.0
     for k in range(len(duals)):
         dual = duals[k, start:stop]
         if track == 0:
-            row = weights[k % len(weights), start:stop]
-            moved += clip_dual(coefficients[k], dual, row, rule, sides[k])
+            row = weights[min(k, len(weights) - 1), start:stop]
+            moved += clip_dual(coefficients[k], dual, row, rule, record[0, k], record[1, k])
         else:
-            follow_dual(coefficients[k], dual, rule, sides[k], track)
+            follow_dual(coefficients[k], dual, rule, record[0, k], record[1, k], track)
     return moved

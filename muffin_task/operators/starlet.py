@@ -6,8 +6,8 @@ sum to the image, and their frequency responses are not negative, so the norm is
 
 import numpy as np
 
-from .jit import inlined, kernel
-from .workspace import Layout, row_of
+from muffin_task.operators.jit import inlined, kernel
+from muffin_task.operators.workspace import Layout, row_of
 
 MAX_SCALES = 6
 

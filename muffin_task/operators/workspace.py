@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined
-from .simd import LANES, round_up
+from muffin_task.operators.jit import inlined
+from muffin_task.operators.simd import LANES, round_up
 
 # Room on each side of a line for its periodic continuation.
 MARGIN = 16

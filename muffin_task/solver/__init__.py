@@ -1,0 +1,1 @@
+"""The deconvolution itself, on ``(band, y, x)`` arrays."""

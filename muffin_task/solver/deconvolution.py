@@ -1,0 +1,202 @@
+"""One deconvolution, from arrays to result: survey, tuning, solving."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from muffin_task.errors import DivergenceError
+from muffin_task.parallel.team import Team
+from muffin_task.result import Progress, Result
+from muffin_task.settings import Settings
+from muffin_task.solver.field import Field
+from muffin_task.solver.formulation import REFINING_ITERATIONS, Formulation, Weights
+from muffin_task.solver.givens import check_givens
+from muffin_task.solver.loop import Loop
+from muffin_task.solver.measurement import Measurement
+from muffin_task.solver.memory import check_memory
+from muffin_task.solver.monitor import History, Monitor
+from muffin_task.solver.observation import as_cube, observe
+from muffin_task.solver.risk import RiskEstimator
+from muffin_task.solver.steps import AdaptiveSteps, StepRule
+from muffin_task.solver.survey import Findings, Survey
+from muffin_task.solver.tuning import BalancingDescent, Descent, PlainDescent
+
+logger = logging.getLogger(__name__)
+
+_SIGNIFICANT = 10  # a model with a norm below this many times the noise is all but empty
+
+
+def solve(dirty: object, psf: object, settings: Settings, progress: Progress | None) -> Result:
+    """``settings`` must hold arrays where it may hold files."""
+    dirty, psf = as_cube(dirty, "dirty cube"), as_cube(psf, "PSF")
+    check_memory(dirty.shape, psf.shape, settings, inputs_loaded=True)
+    observation = observe(dirty, psf, np.dtype(settings.precision))
+    with Team(settings.threads) as team:
+        measurement = Measurement(observation, settings.boundary == "periodic", team)
+        progress = progress or _ignore
+        try:
+            return _Deconvolution(measurement, settings, progress).run()
+        except DivergenceError:
+            if settings.noise_model != "auto" or settings.tau:
+                raise
+        logger.warning("the iteration diverged; starting again with noise_model 'white'")
+        return _Deconvolution(measurement, replace(settings, noise_model="white"), progress).run()
+
+
+def _ignore(stage: str, iterations: int) -> None:
+    """Progress that nobody watches."""
+
+
+class _Deconvolution:
+    """Each stage's arrays go before the next one's come, which sets the peak memory."""
+
+    def __init__(self, measurement: Measurement, settings: Settings, progress: Progress) -> None:
+        self._measurement, self._settings, self._progress = measurement, settings, progress
+        self._timings: dict[str, float] = {}
+
+    def run(self) -> Result:
+        settings = self._settings
+        with self._timed("survey"):
+            field = self._survey()
+        self._history = History(self._formulation.units, self._progress)
+        support, weights, loop = field.support, self._formulation.starting_weights(), None
+        if settings.tol and not support.any():
+            logger.warning("no emission stands out from the noise, so the model is empty")
+            return self._result(np.zeros_like(field.start), support, weights, "no_emission")
+        if settings.tuned:
+            with self._timed("tuning"):
+                loop, weights = self._tune(field, weights)
+        with self._timed("solving"):
+            loop = loop or self._start_loop(field, weights)
+            del field
+            reason, model = loop.solve(settings.tol), loop.run.model
+            del loop
+            if reason == "converged":
+                logger.info("converged after %d iterations", len(self._history.records))
+            elif settings.tol:
+                logger.warning("not converged after %d iterations; raise niter", settings.niter)
+            return self._result(model, support, weights, reason)
+
+    def _survey(self) -> Field:
+        """Find what the settings leave open, and formulate the problem."""
+        settings, measurement = self._settings, self._measurement
+        observation, reweighting = measurement.observation, settings.applied_reweighting
+        givens = check_givens(settings, observation)
+        white = {"white": True, "interferometer": False}.get(settings.noise_model)
+        plain = reweighting == "none" and not settings.tuned
+        if plain and white is not None and givens.noise is not None and givens.support is not None:
+            blank, everywhere = np.zeros_like(observation.data), np.ones(observation.shape, bool)
+            findings = Findings(blank, givens.noise, white, givens.support, everywhere)
+        else:
+            findings = Survey(measurement, settings.positivity, white).run(self._progress)
+        support = findings.support if givens.support is None else givens.support
+        support = measurement.knowable(support, findings.white)
+        if givens.support is not None and measurement.is_truncated(support):
+            logger.warning(
+                "the mask is wider than half the PSF, so sidelobes beyond the PSF's edge may be "
+                "taken for emission; use mask 'auto', or a PSF of twice the image's size"
+            )
+        estimate = findings.model
+        if reweighting == "paper" and givens.start is not None:
+            estimate[...] = givens.start  # the paper takes α and β from the starting model
+        estimate *= support
+        field = Field(measurement, support, findings.quiet, estimate, estimate, givens.truth)
+        noise = findings.noise if givens.noise is None else givens.noise
+        self._formulation = Formulation(settings, field, findings.white, noise)
+        logger.info(
+            "%s noise, rms %.3g; the support covers %.1f%% of the image",
+            "white" if findings.white else "interferometer",
+            np.nanmedian(noise * observation.dirty_units),
+            100 * support.mean(),
+        )
+
+        steps = AdaptiveSteps(findings.step)
+        self._survey_iterations = findings.iterations
+        if reweighting == "local" and estimate.any():
+            estimate[...] = self._formulation.refined_estimate(field, steps)
+            self._survey_iterations += REFINING_ITERATIONS
+            self._progress("survey", self._survey_iterations)
+        self._step = steps.primal
+        if givens.start is not None:
+            return replace(field, start=givens.start)
+        if plain and settings.solver == "paper":
+            return replace(field, start=np.zeros_like(estimate))  # as the authors do
+        return field
+
+    def _start_loop(self, field: Field, weights: Weights) -> Loop:
+        settings, formulation = self._settings, self._formulation
+        monitor = Monitor(field, floor=_SIGNIFICANT * formulation.scales.flux)
+        run = formulation.start_run(field, weights)
+        steps: StepRule = AdaptiveSteps(self._step)
+        if settings.solver == "paper":
+            steps = formulation.paper_steps(run.problem)
+        return Loop(run, steps, monitor, self._history, settings.niter)
+
+    def _tune(self, field: Field, weights: Weights) -> tuple[Loop | None, Weights]:
+        """Returns the tuned weights, and the loop if it ran on the whole field and can go on."""
+        settings, formulation = self._settings, self._formulation
+        part = field.for_tuning(formulation.scales.flux)
+        loop = self._start_loop(part, weights)
+        loop.run.differentiate(settings.tuned)
+        estimator = RiskEstimator(
+            loop.run, part, formulation.noise, formulation.white, settings.seed
+        )
+        calibrate = not formulation.white and settings.noise is None
+        loop.tune(estimator, self._descent(), calibrate, settings.tol)
+        del estimator
+        loop.run.differentiate(())
+        prior, unit = loop.run.problem.prior, formulation.units.weight
+        logger.info("tuned to mu %.3g and gamma %.3g", prior.mu * unit, prior.gamma * unit)
+        return loop if part is field else None, {"mu": prior.mu, "gamma": prior.gamma}
+
+    def _descent(self) -> Descent:
+        settings, formulation = self._settings, self._formulation
+        if settings.tuning == "auto":
+            typical = np.array([formulation.typical[name] for name in settings.tuned])
+            return BalancingDescent(typical, formulation.scales.gradient * formulation.scales.flux)
+        if settings.tuning_steps is None:
+            return PlainDescent(None)
+        steps, units = (
+            dict(zip(("mu", "gamma"), settings.tuning_steps, strict=True)),
+            formulation.units,
+        )
+        return PlainDescent(
+            np.array([steps[n] for n in settings.tuned]) * units.cost / units.weight**2
+        )
+
+    def _result(
+        self, model: np.ndarray, support: np.ndarray, weights: Weights, reason: str
+    ) -> Result:
+        settings, formulation = self._settings, self._formulation
+        observation, unit = self._measurement.observation, formulation.units.weight
+        residual = self._measurement.residual(model)
+        residual *= observation.dirty_units[:, None, None]
+        residual[~observation.live] = np.nan
+        if observation.valid is not None:
+            residual[~observation.valid] = np.nan
+        model *= observation.flux_unit
+        return Result(
+            model=model,
+            residual=residual,
+            history=self._history.records,
+            stop_reason=reason,
+            mu=weights["mu"] * unit if settings.mu is None else settings.mu,
+            gamma=weights["gamma"] * unit if settings.gamma is None else settings.gamma,
+            reweighting=settings.applied_reweighting,
+            noise_model="white" if formulation.white else "interferometer",
+            noise=formulation.noise * observation.dirty_units,
+            band_weights=formulation.band_weights,
+            support=np.broadcast_to(support, model.shape),
+            survey_iterations=self._survey_iterations,
+            timings=self._timings,
+        )
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._timings[stage] = time.perf_counter() - start

@@ -1,0 +1,68 @@
+"""The error from a PSF that is smaller than twice the image.
+
+A source has sidelobes beyond the PSF's edge, which stay in the residual. Their values are unknown,
+but their strength follows from those just inside the edge.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from muffin_task.operators.convolution import FourierGrid, Psf, fast_length, wrap
+from muffin_task.solver.measurement import Measurement
+
+_ALIASED_EDGE = 0.03  # gridders corrupt the outermost pixels of a PSF
+
+
+@dataclass(frozen=True)
+class FarSidelobes:
+    """The error at a pixel is about ``exposure`` there times the rms of ``sample``."""
+
+    sample: np.ndarray  # (band, y, x): like the sidelobes of the whole model, far from it
+    exposure: np.ndarray  # (y, x): the part of the model that the PSF does not reach from here
+
+    def rms(self, bands: list[int]) -> np.ndarray:
+        """The error at each pixel in a typical one of these bands."""
+        levels = [np.sqrt(np.mean(self.sample[band] ** 2)) for band in bands]
+        return self.exposure * np.median(levels)
+
+
+def far_sidelobes(
+    measurement: Measurement, model: np.ndarray, residual: np.ndarray
+) -> FarSidelobes | None:
+    observation = measurement.observation
+    psf, shape = observation.psf, observation.shape
+    if measurement.periodic or psf.spans(shape) or not model.any():
+        return None
+    grid = FourierGrid((fast_length(shape[0]), fast_length(shape[1])), observation.dtype)
+    sample = np.zeros_like(model)
+
+    def simulate(band: int) -> None:
+        rim = psf.window(band, psf.lags(0), psf.lags(1), observation.dtype)
+        inside = rim[tuple(slice(n // 8 + 1, n - n // 8 - 1) for n in rim.shape)]
+        inside[...] = 0
+        # The rim's power, spread over the grid, with the FFTs' normalisation.
+        gain = (grid.size * (rim.size - inside.size)) ** -0.5
+        grid.filter(model[band], gain * grid.forward(wrap(rim, (0, 0), grid.shape)), sample[band])
+
+    live = observation.live_bands
+    measurement.team.map(simulate, live)
+    flux, energy = np.zeros((2, *shape))
+    for band in live:
+        flux += np.abs(model[band])
+        energy += np.abs(model[band] * (observation.data[band] - residual[band]))
+    # The sidelobes of nearby pixels add in amplitude, and those of distant ones in power.
+    exposure = np.maximum(_unreached(psf, flux), _unreached(psf, energy) ** 0.5)
+    return FarSidelobes(sample, exposure.astype(model.dtype))
+
+
+def _unreached(psf: Psf, amounts: np.ndarray) -> np.ndarray:
+    reached = amounts
+    for axis, size in enumerate(amounts.shape):
+        lags, pixels = psf.lags(axis), np.arange(size)
+        edge = int(_ALIASED_EDGE * len(lags))
+        lags = range(lags.start + edge, lags.stop - edge)
+        sums = np.insert(np.cumsum(reached, axis), 0, 0, axis)
+        first, stop = (np.clip(pixels - lag + 1, 0, size) for lag in (lags.stop, lags.start))
+        reached = sums.take(stop, axis) - sums.take(first, axis)
+    return np.maximum(1 - reached / max(amounts.sum(), 1e-300), 0)

@@ -1,0 +1,96 @@
+"""How a model gives a dirty cube: the data terms and residuals of one observation."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from muffin_task.operators.convolution import Convolution, bounding_box, shape_of, whole
+from muffin_task.parallel.team import Team
+from muffin_task.solver.circulant_term import CirculantTerm
+from muffin_task.solver.completion import Completion, complete
+from muffin_task.solver.data_term import DataTerm
+from muffin_task.solver.noise import NOISE_FLOOR
+from muffin_task.solver.observation import Observation
+from muffin_task.solver.toeplitz_term import ToeplitzTerm
+
+Value = TypeVar("Value")
+BandFunction = Callable[[int, np.ndarray], Value]
+
+
+class Measurement:
+    def __init__(self, observation: Observation, periodic: bool, team: Team) -> None:
+        self.observation, self.periodic, self.team = observation, periodic, team
+
+    def residual(self, model: np.ndarray) -> np.ndarray:
+        """y − Hx, and zero where data are missing."""
+        residual = np.empty_like(model)
+        self.map_residual(residual.__setitem__, model)
+        return residual
+
+    def map_residual(self, function: BandFunction[Value], model: np.ndarray) -> list[Value]:
+        """``function`` of each band's index and residual, without a cube to hold them."""
+        data, valid = self.observation.data, self.observation.valid
+
+        def of_residual(band: int, predicted: np.ndarray) -> Value:
+            residual = np.subtract(data[band], predicted, out=predicted)
+            if valid is not None:
+                residual *= valid[band]
+            return function(band, residual)
+
+        return self.map_prediction(of_residual, model)
+
+    def map_prediction(self, function: BandFunction[Value], model: np.ndarray) -> list[Value]:
+        """``function`` of each band's index and Hx."""
+        image = whole(self.observation.shape)
+        box = image if self.periodic else bounding_box(model)
+        convolution = Convolution(self.observation.psf, box, image, self.periodic, model.dtype)
+
+        def of_prediction(band: int) -> Value:
+            return function(band, convolution.forward(model[band][box], convolution.response(band)))
+
+        return self.team.map(of_prediction, range(len(model)))
+
+    def knowable(self, support: np.ndarray, white: bool) -> np.ndarray:
+        """The part of the support at which missing data leave the model defined."""
+        valid, live, seen = self.observation.valid, self.observation.live, self.observation.seen
+        if valid is None or seen is None:
+            return support
+        return support & (seen if white else np.where(live[:, None, None], valid, seen))
+
+    def is_truncated(self, support: np.ndarray) -> bool:
+        """Whether the PSF is cut off before it reaches across the support."""
+        psf = self.observation.psf
+        return not (
+            self.periodic or psf.spans(shape_of(bounding_box(support))) or self._has_decayed
+        )
+
+    def term(
+        self, white: bool, support: np.ndarray, estimate: np.ndarray
+    ) -> tuple[DataTerm, np.ndarray]:
+        """A convex data term for models within ``support``, and the data that it should fit.
+
+        Where the PSF must be replaced, the data make up for the difference at ``estimate``.
+        """
+        observation, data = self.observation, self.observation.data
+        if self.periodic and observation.valid is None:
+            return CirculantTerm(observation, white), data
+        if not white and self.is_truncated(support):
+            observation = replace(observation, psf=self._completion.psf)
+            defect = replace(observation, psf=self._completion.defect)
+            data = Measurement(defect, False, self.team).residual(estimate)
+        return ToeplitzTerm(observation, white, self.periodic, support, self.team), data
+
+    @cached_property
+    def _has_decayed(self) -> bool:
+        """Whether the PSF is as good as zero along its edge, like a Gaussian."""
+        psf = self.observation.psf
+        edges = (psf.planes[:, [0, -1]], psf.planes[:, :, [0, -1]])
+        levels = [np.abs(np.nan_to_num(edge)).max(axis=(1, 2)) for edge in edges]
+        return bool((np.maximum(*levels) <= NOISE_FLOOR * psf.peaks)[self.observation.live].all())
+
+    @cached_property
+    def _completion(self) -> Completion:
+        return complete(self.observation, self.team)

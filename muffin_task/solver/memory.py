@@ -1,0 +1,102 @@
+"""How much memory a deconvolution takes, and whether there is that much."""
+
+import contextlib
+import math
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from muffin_task.errors import InputError
+from muffin_task.parallel.team import available_cores
+from muffin_task.settings import Settings
+from muffin_task.solver.field import tuning_shape
+
+# In cubes. benchmarks/memory.py compares the estimate with measurements.
+_TRACK = 6  # the iterate, the model, two duals and two syntheses, without the wavelets' duals
+_COMMON = 4.5  # the scaled data, and what is kept from one epoch to compare with the next
+_PERIODIC, _LINEAR = 1.5, 6.5  # the data term
+_COMPLETION = 6  # of a small PSF
+_SURVEY_DUALS = 6  # its two bases and its residuals
+_IUWT_PLANES = 7
+# In images, for each thread.
+_PERIODIC_SCRATCH, _LINEAR_SCRATCH = 10, 28
+_RUNTIME = 150e6  # bytes for the compiler
+
+
+def estimate_memory(
+    shape: tuple[int, ...], psf_shape: tuple[int, ...], settings: Settings
+) -> float:
+    """The peak in bytes, beyond the dirty cube and the PSF themselves."""
+    bands, height, width = shape
+    periodic = settings.boundary == "periodic"
+    duals = sum(_IUWT_PLANES if name == "iuwt" else 1 for name in settings.bases)
+    term = _PERIODIC if periodic else _LINEAR
+    if not periodic and min(psf_shape[1] - 2 * height, psf_shape[2] - 2 * width) < -1:
+        term += _COMPLETION
+    images = bands * (_COMMON + term + _TRACK + max(duals, _SURVEY_DUALS))
+    images += bands * sum(cube is not None for cube in (settings.start_model, settings.truth))
+    threads = min(bands, settings.threads or available_cores())
+    images += threads * (_PERIODIC_SCRATCH if periodic else _LINEAR_SCRATCH)
+    if settings.applied_reweighting == "local":
+        images += duals * (2 + threads)
+    values = images * height * width
+    if settings.tuned:
+        tracks = 2 * (1 + len(settings.tuned))
+        part = bands * math.prod(tuning_shape(bands, (height, width)))
+        held = (_COMMON + term) * math.prod(shape)
+        values = max(values, held + part * (tracks * (_TRACK + duals + 2) + _LINEAR))
+    return values * np.dtype(settings.precision).itemsize + _RUNTIME
+
+
+def check_memory(
+    shape: tuple[int, ...],
+    psf_shape: tuple[int, ...],
+    settings: Settings,
+    inputs_loaded: bool,
+    kept_cubes: int = 0,
+) -> None:
+    """``kept_cubes`` are those that the caller will hold besides, such as earlier results."""
+    values = kept_cubes * math.prod(shape)
+    if not inputs_loaded:
+        values += math.prod(shape) + math.prod(psf_shape)
+    needed = estimate_memory(shape, psf_shape, settings)
+    needed += values * np.dtype(settings.precision).itemsize
+    available = available_memory()
+    if needed > available:
+        raise InputError(
+            f"a cube of {' × '.join(map(str, shape))} needs about {needed / 1e9:,.1f} GB of "
+            f"memory, and {available / 1e9:,.1f} GB is available; "
+            "use fewer bands, pixels or bases"
+        )
+
+
+def available_memory() -> float:
+    """Free memory, within the limits that a batch system, a container or ``ulimit`` sets."""
+    process = psutil.Process()
+    used = process.memory_info()
+    limits = [float(psutil.virtual_memory().available)]
+    limits += [limit - used.rss for limit in _control_group_limits()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        if limit != psutil.RLIM_INFINITY:
+            limits.append(limit - used.vms)
+    return max(min(limits), 0.0)
+
+
+def _control_group_limits(
+    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> list[int]:
+    """Those of this process's group and the groups above it, under either cgroup version."""
+    limits = []
+    with contextlib.suppress(OSError):
+        for line in membership.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            name = "memory/{}/memory.limit_in_bytes" if controllers else "{}/memory.max"
+            group = Path(path.lstrip("/"))
+            for folder in (group, *group.parents):
+                with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                    limits.append(int((root / name.format(folder)).read_text()))
+    return limits

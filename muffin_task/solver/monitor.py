@@ -1,0 +1,116 @@
+"""The history of a run, and the checks for convergence and divergence."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from muffin_task.errors import DivergenceError
+from muffin_task.result import Progress, Record
+from muffin_task.solver.field import Field
+from muffin_task.solver.iteration import Iteration, Movement
+from muffin_task.solver.steps import norm
+
+_RUNAWAY = 1e3  # residual, in units of the one at the start
+_SAMPLING = 7  # the residual's change is judged on every so many pixels
+# The residual may change by this many times ``tol`` of its own rms, or of a part of the peak.
+_RESIDUAL_SLACK = 30
+_RESIDUAL_FLOOR = 1e-4
+_EXACT_FIT = 1e-2  # a residual below this many times ``tol`` of the peak ends the run too
+
+
+@dataclass(frozen=True)
+class Units:
+    """The solver's units, in the caller's."""
+
+    flux: float
+    cost: float
+    weight: float  # of μ and γ
+
+
+class History:
+    def __init__(self, units: Units, progress: Progress) -> None:
+        self.records: list[Record] = []
+        self.units, self._progress = units, progress
+
+    def add(self, stage: str, run: Iteration, movement: Movement) -> None:
+        iteration = len(self.records) + 1
+        if not np.isfinite(movement).all():
+            raise diverged(iteration, "the model is no longer finite")
+        prior, scale = run.problem.prior, max(movement.model, movement.model_change)
+        self.records.append(
+            Record(
+                iteration=iteration,
+                stage=stage,
+                mu=prior.mu * self.units.weight,
+                gamma=prior.gamma * self.units.weight,
+                change=(movement.model_change / scale) ** 0.5 if scale else 0.0,
+                flux=movement.flux / len(run.model) * self.units.flux,
+                residual_rms=None,
+                risk=None,
+                risk_gradient_mu=None,
+                risk_gradient_gamma=None,
+                snr=None,
+                wmse=None,
+            )
+        )
+        self._progress(stage, iteration)
+
+
+def diverged(iteration: int, symptom: str) -> DivergenceError:
+    return DivergenceError(
+        f"the iteration diverged by iteration {iteration}: {symptom}. Check that the PSF belongs "
+        "to the dirty cube; noise_model 'white', with tau left unset, is stable with any PSF"
+    )
+
+
+class Monitor:
+    """Looks at a run between epochs, and completes the last record of the history."""
+
+    def __init__(self, field: Field, floor: float) -> None:
+        """A model whose norm is below ``floor`` counts as being that large."""
+        self._measurement, self._truth, self._floor = field.measurement, field.truth, floor
+        self._model = field.start.copy()
+        squares, self._samples = self._measure(field.start)
+        self._initial = max(squares.sum(), norm(field.measurement.observation.data) ** 2)
+        self.inexactness = np.inf  # below ``tol`` when the data are fitted as if free of noise
+        self.swing = 0.0  # the model's relative change in the last iteration
+        self.growth = 0.0  # the residual's norm over that of the data, or of the start if larger
+
+    def check(self, model: np.ndarray, movement: Movement, history: History) -> float:
+        """How far the model has moved since the last check: the figure that ``tol`` bounds."""
+        observation, record = self._measurement.observation, history.records[-1]
+        squares, samples = self._measure(model)
+        self.growth = (squares.sum() / self._initial) ** 0.5 if self._initial else 0.0
+        if not self.growth < _RUNAWAY:
+            raise diverged(record["iteration"], "the residual has grown far beyond the data")
+        count = observation.valid_count
+        record["residual_rms"] = float(np.sqrt(squares @ observation.dirty_units**2 / count))
+        if self._truth is not None:
+            self._compare(model, self._truth, record)
+
+        size = max(norm(model), self._floor)
+        # A model that swings to and fro can be back where it was at the last check.
+        self.swing = movement.model_change**0.5 / size
+        moved = max(norm(model, self._model) / size, self.swing)
+        level = max(norm(samples), _RESIDUAL_FLOOR * samples.size**0.5)
+        # Bright sources rule the model's norm, so faint ones are watched in the residual.
+        stirred = norm(samples, self._samples) / (_RESIDUAL_SLACK * level)
+        self._model[...], self._samples = model, samples
+        # Without noise the priors hardly act, and what the data do not see drifts for ever.
+        self.inexactness = (squares.sum() / count) ** 0.5 / _EXACT_FIT
+        return min(max(moved, stirred), self.inexactness)
+
+    def _measure(self, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def summarise(band: int, residual: np.ndarray) -> tuple[float, np.ndarray]:
+            return norm(residual[None]) ** 2, residual.ravel()[::_SAMPLING].copy()
+
+        squares, samples = zip(*self._measurement.map_residual(summarise, model), strict=True)
+        return np.array(squares), np.array(samples)
+
+    def _compare(self, model: np.ndarray, truth: np.ndarray, record: Record) -> None:
+        """The paper's SNR and WMSE."""
+        observation, error = self._measurement.observation, truth - model
+        with np.errstate(divide="ignore", invalid="ignore"):
+            record["snr"] = float(20 * np.log10(np.divide(norm(truth), norm(error))))
+        squares = self._measurement.map_prediction(lambda _, image: norm(image[None]) ** 2, error)
+        record["wmse"] = float(squares @ observation.dirty_units**2 / error.size)

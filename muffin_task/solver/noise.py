@@ -1,0 +1,95 @@
+"""The level and the kind of the noise, measured on a residual."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from muffin_task.solver.observation import Observation
+
+_MAD_TO_RMS = 1.4826
+_LEAST_QUIET_FRACTION = 0.25
+# Noise-free data are fitted to this fraction of their peak, which single precision can hold.
+NOISE_FLOOR = 1e-5
+_STOPPED, _LEAST_STOPPED = 0.1, 500
+_EQUAL_NOISE_SPREAD = 1.25
+
+
+def robust_rms(values: np.ndarray) -> float:
+    """The rms about zero of the Gaussian core of ``values``."""
+    return _MAD_TO_RMS * float(np.median(np.abs(values)))
+
+
+def quiet_pixels(disturbance: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+    """The valid pixels with no disturbance, or at least the quarter with the least."""
+    candidates = disturbance if valid is None else disturbance[valid]
+    quiet = disturbance <= np.quantile(candidates, _LEAST_QUIET_FRACTION)
+    return quiet if valid is None else quiet & valid
+
+
+def whiteness(observation: Observation, band: int, residual: np.ndarray) -> float:
+    """About 1 for white noise, and about 0 for an interferometer's, whose covariance is H.
+
+    White noise has its usual power also at the spatial frequencies that the PSF passes least.
+    """
+    response, power = _spectra(observation, band, residual)
+    weakest = response <= np.quantile(response, 0.2)
+    expected = float(response[weakest].mean() / response.mean())
+    if not power.any() or not expected < 0.5:
+        return 0.0  # nothing to measure, or a PSF so sharp that both kinds are alike
+    return (float(power[weakest].mean() / power.mean()) - expected) / (1 - expected)
+
+
+def white_floor(observation: Observation, band: int, residual: np.ndarray) -> float:
+    """The rms of white noise, from the frequencies that the PSF stops; 0 if there are too few."""
+    response, power = _spectra(observation, band, residual)
+    stopped = power[response < _STOPPED * response.mean()]
+    if stopped.size < _LEAST_STOPPED:
+        return 0.0
+    # The power of noise is distributed exponentially.
+    return float(np.sqrt(np.median(stopped) / np.log(2)))
+
+
+def _spectra(observation: Observation, band: int, residual: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The PSF's amplitude and the residual's power, which for white noise is its variance."""
+    psf = observation.psf.central(band, observation.shape, observation.dtype)
+    taper = _taper(residual)
+    if observation.valid is not None:
+        taper *= observation.valid[band]
+    power = np.abs(fft.rfft2(residual * taper)) ** 2 / np.sum(taper**2)
+    return np.abs(fft.rfft2(psf * _taper(psf), residual.shape)), power
+
+
+def _taper(image: np.ndarray) -> np.ndarray:
+    """It keeps the strong frequencies from leaking into the weak ones."""
+    return np.outer(*(np.hanning(n + 2)[1:-1].astype(image.dtype) for n in image.shape))
+
+
+def band_weights(noise: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """Inverse variances with a median of 1, and 0 for flagged bands.
+
+    Levels that differ by little count as equal: their scatter is mostly that of the estimates,
+    and weighting for it would gain under 2% in noise.
+    """
+    weights = live.astype(float)
+    levels = noise[live]
+    if levels.max() > _EQUAL_NOISE_SPREAD * levels.min():
+        weights[live] = (np.median(levels) / levels) ** 2
+    return weights
+
+
+class NoiseScales(NamedTuple):
+    gradient: float  # the rms that noise adds to the data term's gradient: the scale of μ and γ
+    flux: float  # the uncertainty of a point source's flux in one band
+
+
+def noise_scales(
+    observation: Observation, white: bool, weights: np.ndarray, noise: np.ndarray
+) -> NoiseScales:
+    """Their medians over the bands."""
+    live, gain = observation.live_bands, np.ones(1)
+    if white:
+        planes = (observation.psf.central(b, observation.shape, observation.dtype) for b in live)
+        gain = np.sqrt([np.square(plane).sum(dtype=float) for plane in planes])
+    gradient, flux = weights[live] * noise[live] * gain, noise[live] / gain
+    return NoiseScales(float(np.median(gradient)), float(np.median(flux)))

@@ -1,0 +1,38 @@
+"""The convex problem that the iteration solves."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from muffin_task.operators.dictionary import Dictionary
+from muffin_task.operators.spectral import SpectralTransform
+from muffin_task.solver.data_term import DataTerm
+
+
+@dataclass
+class Prior:
+    """μ Σ β_l ‖W_s x_l‖₁ + γ Σ α_n ‖W_λ xⁿ‖₁, in the solver's units. None stands for ones."""
+
+    mu: float
+    gamma: float
+    beta: np.ndarray  # (band,)
+    alpha: np.ndarray | None = None  # (row, pixel); see `SpectralTransform.step_dual`
+    atoms: np.ndarray | None = None  # a further weight for each atom of W_s, shared by the bands
+    # Flat indices of the pixels at which W_s sees a free variable in place of x.
+    points: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
+
+
+@dataclass
+class Problem:
+    """Minimise Σ band_weights[l] · term_l(x_l) + prior(x), with x zero outside the support."""
+
+    term: DataTerm
+    band_weights: np.ndarray
+    prior: Prior
+    dictionary: Dictionary
+    support: np.ndarray  # (1 or band, y, x)
+    positive: bool
+    spectral: SpectralTransform = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.spectral = SpectralTransform(len(self.band_weights), self.dictionary.dtype)

@@ -1,0 +1,85 @@
+"""Whether a cube is a usable PSF, and where its centre is."""
+
+import logging
+
+import numpy as np
+
+from muffin_task.errors import InputError
+from muffin_task.operators.convolution import Psf
+
+logger = logging.getLogger(__name__)
+
+_SYMMETRY_REACH = 32  # pixels from the centre; farther out, wide-field terms break the symmetry
+
+
+def inspect_psf(planes: np.ndarray) -> Psf:
+    """Find the peak that the bands share. A band that is all zero or NaN is flagged."""
+    peaks = [_peak(plane) for plane in planes]
+    centres = {centre for centre, value in peaks if value != 0}
+    for band, (_, value) in enumerate(peaks):
+        if value < 0:
+            raise InputError(f"the PSF of band {band} has a negative peak, so it is not a PSF")
+    if len(centres) > 1:
+        first, second = sorted(centres)[:2]
+        raise InputError(
+            f"the PSF peaks at different pixels in different bands, such as (y, x) = {first} and "
+            f"{second}, so it is not a PSF"
+        )
+    middle = _middle(planes[0])
+    centre = centres.pop() if centres else middle
+    if centre != middle:
+        logger.warning(
+            "the PSF peaks at (y, x) = %s, not at %s; the peak is taken as its centre",
+            centre,
+            middle,
+        )
+    return Psf(planes, centre, np.array([value for _, value in peaks]))
+
+
+def refuse_swapped(dirty: np.ndarray, psf: np.ndarray) -> None:
+    """A PSF peaks in its middle and is symmetric about it, which a real sky hardly is."""
+    for dirty_plane, psf_plane in zip(dirty, psf, strict=True):
+        (dirty_centre, dirty_peak), (psf_centre, psf_peak) = _peak(dirty_plane), _peak(psf_plane)
+        if dirty_peak == 0 or psf_peak == 0:
+            continue
+        if dirty_peak < 0 or dirty_centre != _middle(dirty_plane):
+            return
+        only_dirty_has_unit_peak = abs(dirty_peak - 1) < 1e-4 < abs(psf_peak - 1)
+        ratio = 1 if only_dirty_has_unit_peak else 10
+        floor = 1e-5  # rounding
+        if asymmetry(psf_plane, psf_centre) > ratio * asymmetry(dirty_plane, dirty_centre) + floor:
+            break
+        if only_dirty_has_unit_peak and psf_centre != _middle(psf_plane):
+            break
+        return
+    else:
+        return
+    raise InputError(
+        "the dirty cube and the PSF look swapped: the first is centred and symmetric like a PSF, "
+        "and the second is not. Give the dirty cube first"
+    )
+
+
+def asymmetry(plane: np.ndarray, centre: tuple[int, int]) -> float:
+    """The norm of the odd part about ``centre``, relative to the whole."""
+    reach = [min(c, n - 1 - c, _SYMMETRY_REACH) for c, n in zip(centre, plane.shape, strict=True)]
+    core = plane[tuple(slice(c - r, c + r + 1) for c, r in zip(centre, reach, strict=True))]
+    core = _finite(core).astype(float) / plane[centre]
+    return float(np.sqrt(np.sum((core - core[::-1, ::-1]) ** 2) / np.sum(core**2)) / 2)
+
+
+def _middle(plane: np.ndarray) -> tuple[int, int]:
+    return plane.shape[0] // 2, plane.shape[1] // 2
+
+
+def _finite(plane: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(plane), plane, np.float32(0))
+
+
+def _peak(plane: np.ndarray) -> tuple[tuple[int, int], float]:
+    """Place and value of the largest magnitude. The middle wins a tie with a grating lobe."""
+    plane = _finite(plane)
+    y, x = divmod(int(np.abs(plane).argmax()), plane.shape[1])
+    if plane[_middle(plane)] >= (1 - 1e-4) * abs(plane[y, x]):
+        y, x = _middle(plane)
+    return (y, x), float(plane[y, x])

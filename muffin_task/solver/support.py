@@ -1,0 +1,162 @@
+"""The automatic support: the pixels at which the residual has shown emission.
+
+Emission is sought at several scales, in single bands and in means over ever more bands, so that
+compact and diffuse sources, lines and continuum are all found. The bands share one support.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from muffin_task.operators.convolution import FourierGrid, fast_length, overlap
+from muffin_task.parallel.team import Team
+from muffin_task.solver.far_sidelobes import FarSidelobes
+from muffin_task.solver.observation import Observation
+
+_PEAK_FRACTION = 0.35  # what is fainter than this part of the peak may be a sidelobe, and waits
+_KNOWN_PEAK = 0.4  # a peak within the support counts less: the priors leave some there for good
+_OUTSKIRTS = 0.6  # a detection extends down to this part of its threshold
+_COARSER_MARGIN = 1.1  # a layer counts once it is this much more significant than the finer ones
+_RARITY = 40
+_GROUP_GROWTH = 4
+_FWHM = 2.355
+_SPOKES = 2.5
+_STEP = 0.25  # far sidelobes begin with a step, which leaves this much in the sharpest layer
+
+
+class SupportFinder:
+    """The layers of an image are: itself less its local mean, itself, and ever smoother copies."""
+
+    def __init__(self, observation: Observation, positive: bool, team: Team) -> None:
+        self._observation, self._positive, self._team = observation, positive, team
+        self._live = observation.live_bands
+        scale = max(observation.beam / _FWHM * 1.5, 1.5)
+        self._background = 2 * scale
+        self._scales = [0.0, 0.0]
+        while scale <= min(observation.shape) / 12:
+            self._scales.append(scale)
+            scale *= 2
+        # Beyond that the smoothing needs no more padding than the image's own size.
+        self._reach = min(int(3 * max(*self._scales, self._background)), max(observation.shape))
+        height, width = (fast_length(n + self._reach) for n in observation.shape)
+        self._grid = FourierGrid((height, width), observation.dtype)
+        self._white_variances = self._variances(np.ones((1, 1)), [range(1)] * 2)
+        self._correlated_variances = np.zeros((observation.bands, len(self._scales)))
+        self._correlated_variances[self._live] = team.map(self._band_variances, self._live)
+
+    def _band_variances(self, band: int) -> np.ndarray:
+        psf = self._observation.psf
+        lags = [overlap(psf.lags(axis), -2 * self._reach, 2 * self._reach + 1) for axis in (0, 1)]
+        variances = self._variances(psf.window(band, lags[0], lags[1], np.dtype(float)), lags)
+        # Where the array measures little, errors other than thermal noise take over.
+        return np.maximum(variances, self._white_variances * ([0.1] + [1] * (len(variances) - 1)))
+
+    def _variances(self, covariance: np.ndarray, lags: list[range]) -> np.ndarray:
+        """In each layer, of unit noise with that covariance."""
+
+        def smoothed(sigma: float) -> float:
+            rows, columns = (np.exp(-0.5 * (np.array(r) / sigma) ** 2) for r in lags)
+            return float(np.einsum("y,yx,x->", rows, covariance, columns) / (2 * np.pi * sigma**2))
+
+        sharp = 1 - 2 * smoothed(self._background) + smoothed(2**0.5 * self._background)
+        return np.array([sharp, 1.0, *(smoothed(2**0.5 * scale) for scale in self._scales[2:])])
+
+    def find(
+        self,
+        residual: np.ndarray,
+        noise: np.ndarray,
+        sidelobes: FarSidelobes | None,
+        white: bool,
+        known: np.ndarray,
+    ) -> np.ndarray:
+        """The emission that is not yet within ``known``, with a margin of about a beam."""
+        variances = np.where(white, self._white_variances, self._correlated_variances)
+        areas = (1 if white else self._observation.beam**2) + 4 * np.pi * np.square(self._scales)
+        found = np.zeros((len(self._scales), *known.shape), bool)
+
+        def search(group: tuple[np.ndarray, int]) -> None:
+            bands, rivals = group
+            weights = noise[bands] ** -2 / np.sum(noise[bands] ** -2)
+            levels = np.sqrt((weights * noise[bands]) ** 2 @ variances[bands]).tolist()
+            if sidelobes is not None:
+                samples = self._layers(_weighted_sum(sidelobes.sample, bands, weights))
+                errors = [_spoke_rms(sample) for sample in samples]
+                errors[0] = max(errors[0], _STEP * errors[1])
+                levels = map(np.hypot, levels, (sidelobes.exposure * error for error in errors))
+            scores = map(np.divide, self._layers(_weighted_sum(residual, bands, weights)), levels)
+            # Noise seldom rises higher in so many independent trials.
+            limits = np.sqrt(2 * np.log(_RARITY * (rivals * known.size / areas + 30)))
+            self._search(scores, limits.tolist(), known, found)
+
+        self._team.map(search, list(_groups(self._live)))
+        grown, margin = np.zeros_like(known), max(self._observation.beam, 2)
+        for scale, seeds in zip(self._scales, found, strict=True):
+            if seeds.any():
+                grown |= ndimage.distance_transform_edt(~seeds) <= margin + scale
+        return grown
+
+    def _search(
+        self,
+        scores: Iterator[np.ndarray],
+        limits: list[float],
+        known: np.ndarray,
+        found: np.ndarray,
+    ) -> None:
+        """Mark in ``found`` what stands out in each layer's ratio of signal to noise."""
+        finer_peak = 0.0
+        for layer, (signed, limit) in enumerate(zip(scores, limits, strict=True)):
+            score = signed if self._positive else np.abs(signed)
+            peak = float(max(score.max(where=~known, initial=0), _KNOWN_PEAK * score.max()))
+            if peak > max(limit, _COARSER_MARGIN * finer_peak):
+                floor = _floor_from_negatives(signed, limit, known) if self._positive else limit
+                threshold = max(floor, _PEAK_FRACTION * peak)
+                seeds = (score > threshold) & ~known
+                if seeds.any():
+                    labels, count = ndimage.label(score > _OUTSKIRTS * threshold)
+                    seeded = np.bincount(labels[seeds], minlength=count + 1) > 0
+                    found[layer][seeded[labels]] = True
+            finer_peak = max(finer_peak, peak) if layer else 0.0
+
+    def _layers(self, image: np.ndarray) -> Iterator[np.ndarray]:
+        grid = self._grid
+        spectrum = grid.forward(image) / grid.size
+        frequencies = np.fft.fftfreq(grid.shape[0])[:, None], np.fft.rfftfreq(grid.shape[1])
+
+        def smoothed(sigma: float) -> np.ndarray:
+            rows, columns = (np.exp(-2 * (np.pi * sigma * f) ** 2) for f in frequencies)
+            gain = rows.astype(grid.dtype) * columns.astype(grid.dtype)
+            return grid.inverse(spectrum * gain, np.empty_like(image))
+
+        yield image - smoothed(self._background)
+        yield image
+        yield from map(smoothed, self._scales[2:])
+
+
+def _spoke_rms(sidelobes: np.ndarray) -> float:
+    """Sidelobes gather in spokes and rings, which rise farther above their rms than noise does."""
+    return float(max(np.sqrt(np.mean(sidelobes**2)), np.abs(sidelobes).max() / _SPOKES))
+
+
+def _floor_from_negatives(score: np.ndarray, limit: float, known: np.ndarray) -> float:
+    """Sidelobes and calibration errors, unlike emission, show on the negative side too."""
+    sample = score.ravel()[:: 1 + score.size // 4096 * 2]
+    floor = limit * max(1.0, -np.quantile(sample, 0.05) / 1.645)
+    # One real negative source must not hide everything else, so the minimum's say is limited.
+    return float(np.clip(-1.2 * score.min(where=~known, initial=0), floor, 2 * floor))
+
+
+def _groups(bands: list[int]) -> Iterator[tuple[np.ndarray, int]]:
+    """Runs of bands, from single ones to all, each with the number of runs of its length."""
+    length = 1
+    while length < _GROUP_GROWTH * len(bands):
+        count = -(-len(bands) // length)
+        yield from ((run, count) for run in np.array_split(bands, count))
+        length *= _GROUP_GROWTH
+
+
+def _weighted_sum(cube: np.ndarray, bands: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    total = np.zeros_like(cube[0])
+    for band, weight in zip(bands, weights.tolist(), strict=True):
+        total += weight * cube[band]
+    return total

@@ -1,0 +1,78 @@
+"""ADA-PT: how the weights step down the risk's gradient while the iteration runs."""
+
+from typing import Protocol
+
+import numpy as np
+
+from muffin_task.solver.risk import Risk
+
+_LARGEST_STEP = np.log(3)
+_SETTLED_STEP = 0.15
+_SCATTER, _LEAST_SIZE = 1.5, 100  # of the gradient, as for a count of fitted samples
+_RANGE = np.log(30)  # around the typical weight
+_LEAST_UPDATES, _MAX_UPDATES = 3, 15
+
+
+class Descent(Protocol):
+    settled: bool
+
+    def update(self, weights: np.ndarray, risk: Risk) -> np.ndarray:
+        """The next values of the tuned weights."""
+
+
+class BalancingDescent:
+    """Steps on the logarithms of the weights, free of units and of a step size.
+
+    At the least risk the gradient's two parts cancel. Their ratio grows about in proportion to
+    the weight, so its logarithm tells how far off the weight is, not only in which direction.
+    """
+
+    def __init__(self, typical: np.ndarray, variance: float) -> None:
+        """``variance`` is the risk that one fitted sample of noise adds."""
+        self._typical, self._variance = typical, variance
+        self._gains, self._previous = np.ones(len(typical)), np.zeros(len(typical))
+        self._updates = 0
+        self.settled = False
+
+    def update(self, weights: np.ndarray, risk: Risk) -> np.ndarray:
+        misfit, relief = risk.misfit / self._variance, risk.relief / self._variance
+        size = np.maximum(np.abs(misfit), np.abs(relief))
+        # Where the risk is flat to within the probe's scatter, the typical weight decides.
+        scatter = _SCATTER * np.sqrt(size + _LEAST_SIZE)
+        pull = scatter * np.log(self._typical / weights)
+        wanted = (
+            2
+            * (relief - misfit + pull)
+            / (np.abs(misfit) + np.abs(relief) + np.abs(pull) + scatter)
+        )
+        turned = wanted * self._previous < 0
+        self._gains = np.where(turned, self._gains / 2, np.minimum(1.2 * self._gains, 2))
+        steps = np.clip(self._gains * wanted, -_LARGEST_STEP, _LARGEST_STEP)
+        # A step may come back into the range, but not go farther out.
+        offset = np.log(weights / self._typical)
+        steps = np.clip(steps, np.minimum(-_RANGE - offset, 0), np.maximum(_RANGE - offset, 0))
+        self._previous, self._updates = wanted, self._updates + 1
+        calm = self._updates >= _LEAST_UPDATES and np.abs(steps).max() < _SETTLED_STEP
+        self.settled = bool(calm) or self._updates == _MAX_UPDATES
+        return weights * np.exp(steps)
+
+
+class PlainDescent:
+    """The paper's θ ← θ − η ∂R/∂θ. Without ``steps``, η makes the first change a tenth."""
+
+    def __init__(self, steps: np.ndarray | None) -> None:
+        self._steps, self._calm = steps, 0
+        self.settled = False
+
+    def update(self, weights: np.ndarray, risk: Risk) -> np.ndarray:
+        gradient = (risk.misfit - risk.relief) / weights
+        if self._steps is None:
+            if not gradient.any():
+                self.settled = True
+                return weights
+            self._steps = 0.1 * weights / np.where(gradient, np.abs(gradient), np.inf)
+        # A weight must stay positive.
+        updated = np.maximum(weights - self._steps * gradient, weights / 10)
+        self._calm = self._calm + 1 if np.abs(updated / weights - 1).max() < 1e-3 else 0
+        self.settled = self._calm == 3
+        return updated

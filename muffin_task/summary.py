@@ -1,0 +1,60 @@
+"""The contents of ``PREFIX.summary.json``; docs/summary.md describes them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from muffin_task.imaging import Beam
+from muffin_task.io import Inputs
+from muffin_task.result import Result
+from muffin_task.settings import Settings
+from muffin_task.version import __version__
+
+FORMAT, FORMAT_VERSION = "muffin-summary", 1
+
+
+def describe_plane(stokes: str, result: Result, beams: Sequence[Beam | None]) -> dict[str, Any]:
+    return {
+        "stokes": stokes,
+        "stop_reason": result.stop_reason,
+        "iterations": len(result.history),
+        "survey_iterations": result.survey_iterations,
+        "mu": result.mu,
+        "gamma": result.gamma,
+        "reweighting": result.reweighting,
+        "noise_model": result.noise_model,
+        "noise": result.noise,
+        "band_weights": result.band_weights,
+        "flagged_bands": np.flatnonzero(result.band_weights == 0),
+        "support_fraction": result.support.mean(),
+        "flux": result.model.sum(axis=(1, 2), dtype=float),
+        "residual_rms": [_rms(plane[np.isfinite(plane)]) for plane in result.residual],
+        "beams": beams,
+        "timings": result.timings,
+        "history": result.history,
+    }
+
+
+def summarise(
+    inputs: Inputs, settings: Settings, beam: str, planes: list[dict[str, Any]], seconds: float
+) -> dict[str, Any]:
+    """The first polarisation, usually the only one, is described at the top level."""
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "muffin_version": __version__,
+        "dirty": inputs.dirty.name,
+        "psf": inputs.psf.name,
+        "shape": inputs.dirty.shape,
+        "frequencies": inputs.dirty.frequencies,
+        "settings": settings,
+        "beam": beam,
+        "seconds": seconds,
+        **planes[0],
+        "other_planes": planes[1:],
+    }
+
+
+def _rms(values: np.ndarray) -> float | None:
+    return float(np.sqrt(np.mean(np.square(values, dtype=float)))) if values.size else None
