@@ -66,7 +66,9 @@ def _parse_bases(value: Any) -> tuple[str, ...]:
 
 
 def _parse_levels(value: Any) -> tuple[float, ...]:
-    return tuple(map(_POSITIVE.parse, _items(value)))
+    if not (levels := tuple(map(_POSITIVE.parse, _items(value)))):
+        raise ValueError
+    return levels
 
 
 def _parse_pair(value: Any) -> tuple[float, float]:

@@ -77,16 +77,17 @@ def test_spectral_dual_step_equals_its_formula(bands, dtype):
     rng = np.random.default_rng(4)
     pixels = 2500
     spectra, duals = rng.normal(size=(2, 1, bands, pixels)).astype(dtype)
-    weights = rng.random((1, pixels)).astype(dtype)
+    weights = rng.random(pixels).astype(dtype)
     coefficients = fft.dct(spectra[0].astype(float), axis=0, norm="ortho")
-    change = np.clip(duals[0] + 0.7 * coefficients, -2 * weights, 2 * weights) - duals[0]
+    bounds = np.outer([0.5] + [2] * (bands - 1), weights)
+    change = np.clip(duals[0] + 0.7 * coefficients, -bounds, bounds) - duals[0]
     pushed = fft.idct(duals[0] + 1.5 * change, axis=0, norm="ortho")
     relaxed = duals[0] + 1.8 * change
 
     transform, out = SpectralTransform(bands, dtype), np.empty_like(spectra)
     rule = DualStep(step=0.7, bound=2.0, extrapolation=0.5, relaxation=1.8)
     moved = [
-        transform.step_dual(spectra, duals, block, rule, out, weights)
+        transform.step_dual(spectra, duals, block, rule, out, weights, mean_bound=0.5)
         for block in transform.blocks(pixels)
     ]
     assert_close(out[0], pushed, dtype)

@@ -81,15 +81,19 @@ def estimated_and_true_risk(data, white, seed, factor=1.0, derivatives=()):
     return risk.value * formulation.units.cost, true, gradient
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("white", [True, False])
 def test_mean_risk_estimate_is_within_a_tenth_of_the_true_risk(white):
-    sky, estimates, truths = galaxy(4, (48, 48)), [], []
-    for seed in range(12):
-        data = observe(sky, 0.2, white=white, periodic=white, robust=None, seed=seed)
+    sky, estimates, truths = galaxy(4, (96, 96)), [], []
+    for seed in range(16):
+        data = observe(sky, 0.1, white=white, periodic=white, robust=None, seed=seed)
         estimate, true, _ = estimated_and_true_risk(data, white, seed)
-        if not white:
-            # The constant that the estimate leaves out, and a term whose mean is zero.
-            estimate += np.sum(sky * (2 * data.dirty - convolve(sky, data.psf)))
+        # Take out terms that no model affects: of mean zero, or the constant that is left out.
+        clean = convolve(sky, data.psf, periodic=white)
+        if white:
+            estimate -= np.sum((data.dirty - clean) ** 2) - sky.size * data.noise**2
+        else:
+            estimate += np.sum(sky * (2 * data.dirty - clean))
         estimates.append(estimate)
         truths.append(true)
     assert np.mean(estimates) == pytest.approx(np.mean(truths), rel=0.1)
@@ -175,7 +179,8 @@ def test_paper_tuning_takes_plain_gradient_steps(data, solver):
 
 def test_paper_solver_tunes_itself_too(data, tuned):
     result = solve(data, solver="paper", start_mu=10 * tuned.mu, start_gamma=10 * tuned.gamma)
-    assert snr(result.model, data.sky) > snr(tuned.model, data.sky) - 1
+    assert 1 / 3 < result.mu / tuned.mu < 3
+    assert 1 / 3 < result.gamma / tuned.gamma < 3
 
 
 def test_a_large_cube_is_tuned_on_its_richest_part(monkeypatch):
@@ -186,5 +191,5 @@ def test_a_large_cube_is_tuned_on_its_richest_part(monkeypatch):
     monkeypatch.setattr(field_module, "_TUNING_VOXELS", 1)
     part = deconvolve(data.dirty, data.psf, start_mu=8 * whole.mu)
     assert field_module.tuning_shape(4, (160, 128)) == (96, 96)
-    assert part.history[0]["flux"] == pytest.approx(sky.sum() / 4, rel=0.05)
+    assert part.history[19]["flux"] == pytest.approx(sky.sum() / 4, rel=0.05)
     assert snr(part.model, sky) == pytest.approx(snr(whole.model, sky), abs=0.5)

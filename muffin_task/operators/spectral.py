@@ -44,11 +44,13 @@ class SpectralTransform:
         rule: DualStep,
         out: np.ndarray,
         weights: np.ndarray | None = None,
+        mean_bound: float | None = None,
     ) -> float:
         """Transform a block of pixels, step their dual variable, and write the inverse to ``out``.
 
-        Arrays are indexed ``(track, band, pixel)``. ``weights`` has a row for each coefficient;
-        the last serves all that follow. Returns what `clip_dual` does. ``out`` may be ``spectra``.
+        Arrays are indexed ``(track, band, pixel)``, and ``weights`` by pixel. ``out`` may be
+        ``spectra``. ``mean_bound`` is a fixed bound for the first coefficient in place of the
+        rule's. Returns what `clip_dual` does.
         """
         tracks = len(spectra)
         # The odd pitch keeps the bands out of each other's cache sets.
@@ -56,13 +58,14 @@ class SpectralTransform:
         values = self._scratch.get("values", shape, self.dtype)
         coefficients = self._scratch.get("coefficients", shape, self.dtype)
         record = self._scratch.get("record", (2, shape[0], shape[1] * (tracks > 1)), self.dtype)
-        weights = np.empty((1, 0), self.dtype) if weights is None else weights
+        weights = np.empty(0, self.dtype) if weights is None else weights
+        rules = rule if mean_bound is None else rule._replace(bound=mean_bound, bound_track=0), rule
         moved, count = 0.0, len(block)
         for track in range(tracks):
             _copy_columns(spectra[track], block.start, values, 0, count)
             self._transform(values, coefficients, count, inverse=False)
             moved += _step_block(
-                coefficients, duals[track], block.start, block.stop, weights, rule, record, track
+                coefficients, duals[track], block.start, block.stop, weights, rules, record, track
             )
             self._transform(coefficients, values, count, inverse=True)
             _copy_columns(values, 0, out[track], block.start, count)
@@ -109,15 +112,15 @@ def _step_block(
     start: int,
     stop: int,
     weights: np.ndarray,
-    rule: DualStep,
+    rules: tuple[DualStep, DualStep],
     record: np.ndarray,
     track: int,
 ) -> float:
     moved = 0.0
     for k in range(len(duals)):
-        dual = duals[k, start:stop]
+        dual, rule = duals[k, start:stop], rules[min(k, 1)]
         if track == 0:
-            row = weights[min(k, len(weights) - 1), start:stop]
+            row = weights[start:stop]
             moved += clip_dual(coefficients[k], dual, row, rule, record[0, k], record[1, k])
         else:
             follow_dual(coefficients[k], dual, rule, record[0, k], record[1, k], track)

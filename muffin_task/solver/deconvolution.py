@@ -27,6 +27,9 @@ from muffin_task.solver.tuning import BalancingDescent, Descent, PlainDescent
 
 logger = logging.getLogger(__name__)
 
+# The risk estimate takes sidelobes beyond the PSF's edge for sky, and would weaken the priors to fit
+# them. These are the parts of the typical weights that then remain.
+_LEAST_IF_TRUNCATED = {"mu": 0.5, "gamma": 1.0}
 _SIGNIFICANT = 10  # a model with a norm below this many times the noise is all but empty
 
 
@@ -146,18 +149,21 @@ class _Deconvolution:
             loop.run, part, formulation.noise, formulation.white, settings.seed
         )
         calibrate = not formulation.white and settings.noise is None
-        loop.tune(estimator, self._descent(), calibrate, settings.tol)
+        loop.tune(estimator, self._descent(field), calibrate, settings.tol)
         del estimator
         loop.run.differentiate(())
         prior, unit = loop.run.problem.prior, formulation.units.weight
         logger.info("tuned to mu %.3g and gamma %.3g", prior.mu * unit, prior.gamma * unit)
         return loop if part is field else None, {"mu": prior.mu, "gamma": prior.gamma}
 
-    def _descent(self) -> Descent:
+    def _descent(self, field: Field) -> Descent:
         settings, formulation = self._settings, self._formulation
         if settings.tuning == "auto":
             typical = np.array([formulation.typical[name] for name in settings.tuned])
-            return BalancingDescent(typical, formulation.scales.gradient * formulation.scales.flux)
+            truncated = field.measurement.is_truncated(field.support)
+            least = np.array([_LEAST_IF_TRUNCATED[name] * truncated for name in settings.tuned])
+            variance = formulation.scales.gradient * formulation.scales.flux
+            return BalancingDescent(typical, variance, least)
         if settings.tuning_steps is None:
             return PlainDescent(None)
         steps, units = (

@@ -110,6 +110,5 @@ class Formulation:
         if self._reweighting == "paper":
             prior.alpha = paper_alpha(estimate, self._epsilon)
         elif self._reweighting == "local":
-            measurement, noise = field.measurement, self.scales.flux
-            prior = local_prior(prior, estimate, dictionary, measurement, noise, _KNEE)
+            prior = local_prior(prior, estimate, dictionary, field.measurement, self.scales, _KNEE)
         return prior

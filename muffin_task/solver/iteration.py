@@ -165,7 +165,9 @@ class Iteration:
         prior = self.problem.prior
         spectra, duals = (a.reshape(*a.shape[:2], -1) for a in (self.spectral_push, self.v))
         rule = self._rule(steps, steps.spectral, "gamma", prior.gamma)
-        return self.problem.spectral.step_dual(spectra, duals, block, rule, spectra, prior.alpha)
+        return self.problem.spectral.step_dual(
+            spectra, duals, block, rule, spectra, prior.alpha, prior.mean
+        )
 
     def _rule(self, steps: Steps, step: float, name: str, bound: float) -> DualStep:
         return DualStep(

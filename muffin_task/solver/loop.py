@@ -10,7 +10,7 @@ from muffin_task.solver.risk import RiskEstimator
 from muffin_task.solver.steps import StepRule
 from muffin_task.solver.tuning import Descent
 
-EPOCH = 10  # the shortest run of iterations between checks, and the paper's Δ
+_TUNING_INTERVAL = 10  # the paper's Δ
 _WORSE_THAN_NOTHING = 2  # a final residual this many times the data is no result
 _WILD_SWING = 0.5
 _GRACE = 20  # the first iterations may overshoot
@@ -53,14 +53,14 @@ class Loop:
         """Algorithm 5, until the weights settle. The run must carry their derivatives."""
         problem, names, units = self.run.problem, self.run.derivatives, self._history.units
         # The derivatives start from zero, and need an epoch to take shape.
-        self.advance("tuning", EPOCH, estimator.twin)
+        self.advance("tuning", _TUNING_INTERVAL, estimator.twin)
         # Half of the iterations are kept for solving, which may begin anew on a larger field.
         while self.remaining > self._niter // 2 and not descent.settled:
             if self._monitor.inexactness < tol:
                 break  # there is no noise to weigh the priors against
             if calibrate:
                 estimator.calibrate()
-            self.advance("tuning", EPOCH, estimator.twin)
+            self.advance("tuning", _TUNING_INTERVAL, estimator.twin)
             risk, record = estimator.estimate(), self._history.records[-1]
             if not np.isfinite([risk.value, *risk.misfit, *risk.relief]).all():
                 raise diverged(record["iteration"], "the risk is no longer finite")
@@ -80,7 +80,7 @@ class Loop:
         """Iterate on the problem as it stands. Returns the reason for stopping."""
         age, reason = 0, "niter"
         while self.remaining > 0:
-            count = max(EPOCH, age // 4)
+            count = max(self._steps.patience, age // 4)
             age += count
             if self.advance("solving", count) < tol:
                 reason = "converged"

@@ -16,7 +16,8 @@ class Prior:
     mu: float
     gamma: float
     beta: np.ndarray  # (band,)
-    alpha: np.ndarray | None = None  # (row, pixel); see `SpectralTransform.step_dual`
+    alpha: np.ndarray | None = None  # (pixel,)
+    mean: float | None = None  # the weight of each spectrum's mean, if it is not γ
     atoms: np.ndarray | None = None  # a further weight for each atom of W_s, shared by the bands
     # Flat indices of the pixels at which W_s sees a free variable in place of x.
     points: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))

@@ -6,11 +6,13 @@ import numpy as np
 
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.solver.measurement import Measurement
+from muffin_task.solver.noise import NoiseScales
 from muffin_task.solver.points import fill_values, find_points
 from muffin_task.solver.problem import Prior
 
-# The mean of a spectrum is penalised only enough to hold down flux that the array cannot measure.
-_SPECTRAL_MEAN = 0.3
+# In units of the gradient's noise. The penalty on a spectrum's mean holds down flux that the array
+# cannot measure. The risk is blind to such flux, so this weight is not tuned.
+_SPECTRAL_MEAN = 0.6
 
 
 def local_prior(
@@ -18,7 +20,7 @@ def local_prior(
     estimate: np.ndarray,
     dictionary: Dictionary,
     measurement: Measurement,
-    noise: float,
+    scales: NoiseScales,
     knee: float,
 ) -> Prior:
     """Skip the points, and weigh each atom and each pixel by 1 / (1 + m / (knee · noise)).
@@ -26,7 +28,7 @@ def local_prior(
     m is the rms over the bands, and ``noise`` the uncertainty of a flux in one band. Sharing the
     weights lets faint bands profit from bright ones, and takes little memory.
     """
-    team, pixels = measurement.team, spectrum_norms(estimate)
+    team, noise, pixels = measurement.team, scales.flux, spectrum_norms(estimate)
     points = find_points(pixels, measurement.observation.beam, noise)
 
     def squared_coefficients(image: np.ndarray) -> np.ndarray:
@@ -45,8 +47,8 @@ def local_prior(
         norms *= 1 / (knee * noise * len(estimate) ** 0.5)
         norms += 1
         np.reciprocal(norms, out=norms)
-    alpha = np.stack([_SPECTRAL_MEAN * pixels, pixels]).reshape(2, -1)
-    return replace(prior, alpha=alpha, atoms=atoms, points=points)
+    mean = _SPECTRAL_MEAN * scales.gradient
+    return replace(prior, alpha=pixels.ravel(), mean=mean, atoms=atoms, points=points)
 
 
 def few_bands_factor(bands: int) -> float:
@@ -56,7 +58,7 @@ def few_bands_factor(bands: int) -> float:
 
 def paper_alpha(estimate: np.ndarray, epsilon: float) -> np.ndarray:
     """α_n = 1 / (‖W_λ xⁿ‖₂ + ε). The DCT keeps the norm."""
-    return 1 / (spectrum_norms(estimate).reshape(1, -1) + epsilon)
+    return 1 / (spectrum_norms(estimate).ravel() + epsilon)
 
 
 def paper_beta(estimate: np.ndarray, dictionary: Dictionary, epsilon: float) -> np.ndarray:

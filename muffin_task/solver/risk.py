@@ -19,7 +19,8 @@ from muffin_task.solver.field import Field
 from muffin_task.solver.iteration import Iteration
 from muffin_task.solver.probe import draw_probe, match_probe
 
-_EPSILON = 0.5  # in units of the noise; a smaller one makes the gradient scatter
+_LOUDEST_PROBE = 1.25  # in units of the noise; what the residual has beyond that is not noise
+_EPSILON = 0.25  # in units of the noise: more biases the risk, less makes its gradient scatter
 
 
 class Risk(NamedTuple):
@@ -57,6 +58,9 @@ class RiskEstimator:
             probe = self._probe[band]
             quiet = self._quiet if valid is None else self._quiet & valid[band]
             probe[...] = match_probe(probe, probe - followed / _EPSILON, residual[band], quiet)
+            limit, level = _LOUDEST_PROBE * self._noise[band], probe.std()
+            if level > limit:
+                probe *= limit / level
 
         self._measurement.map_prediction(match, twin.x[0] - run.x[0])
         twin.switch_to(run.problem, run.data + _EPSILON * self._probe)

@@ -18,6 +18,8 @@ _SAMPLING = (17, 5, 5)  # the duals are bounded, so a sample of each gives its n
 
 
 class StepRule(Protocol):
+    patience: int  # the fewest iterations over which a standstill shows convergence
+
     def next(self, problem: Problem, last: bool) -> Steps:
         """The steps of the coming iteration, which may be the ``last`` of its epoch."""
 
@@ -34,6 +36,8 @@ class PaperSteps:
     Without ``tau``, it is 0.9 of the largest that converges. Without ``sigma``, the duals take a
     fixed part of the step condition at the weights of ``problem``.
     """
+
+    patience = 200
 
     def __init__(self, problem: Problem, sigma: float | None, tau: float | None) -> None:
         self._lipschitz = float(np.max(problem.band_weights * problem.term.lipschitz))
@@ -61,7 +65,8 @@ def _dual_norm(problem: Problem) -> float:
     """‖μβW_s‖² + ‖γαW_λ‖². The operators are block diagonal, so the largest weights decide."""
     prior = problem.prior
     spatial = (prior.mu * _largest(prior.beta) * _largest(prior.atoms)) ** 2
-    return spatial * problem.dictionary.norm_squared + (prior.gamma * _largest(prior.alpha)) ** 2
+    spectral = (max(prior.gamma, prior.mean or 0) * _largest(prior.alpha)) ** 2
+    return spatial * problem.dictionary.norm_squared + spectral
 
 
 def _largest(weights: np.ndarray | None) -> float:
@@ -74,6 +79,8 @@ class AdaptiveSteps:
     Distances are taken over epochs that grow with the run. Within a single iteration the two
     always look balanced, and steps that change ever more rarely preserve convergence.
     """
+
+    patience = 10
 
     def __init__(self, primal: float | None = None) -> None:
         self._duals = np.full(3, 1 / (3 * (primal or 1)))  # σ_u ‖W_s‖², σ_v, σ_q

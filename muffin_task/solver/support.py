@@ -73,6 +73,7 @@ class SupportFinder:
         """The emission that is not yet within ``known``, with a margin of about a beam."""
         variances = np.where(white, self._white_variances, self._correlated_variances)
         areas = (1 if white else self._observation.beam**2) + 4 * np.pi * np.square(self._scales)
+        exposures = [] if sidelobes is None else self._exposures(sidelobes.exposure)
         found = np.zeros((len(self._scales), *known.shape), bool)
 
         def search(group: tuple[np.ndarray, int]) -> None:
@@ -83,7 +84,7 @@ class SupportFinder:
                 samples = self._layers(_weighted_sum(sidelobes.sample, bands, weights))
                 errors = [_spoke_rms(sample) for sample in samples]
                 errors[0] = max(errors[0], _STEP * errors[1])
-                levels = map(np.hypot, levels, (sidelobes.exposure * error for error in errors))
+                levels = map(np.hypot, levels, map(np.multiply, exposures, errors))
             scores = map(np.divide, self._layers(_weighted_sum(residual, bands, weights)), levels)
             # Noise seldom rises higher in so many independent trials.
             limits = np.sqrt(2 * np.log(_RARITY * (rivals * known.size / areas + 30)))
@@ -117,6 +118,11 @@ class SupportFinder:
                     seeded = np.bincount(labels[seeds], minlength=count + 1) > 0
                     found[layer][seeded[labels]] = True
             finer_peak = max(finer_peak, peak) if layer else 0.0
+
+    def _exposures(self, exposure: np.ndarray) -> list[np.ndarray]:
+        """Each layer's filter spreads the errors of the exposed pixels to their neighbours."""
+        widths = [2 * int(2 * scale) + 1 for scale in (self._background / 2, *self._scales[1:])]
+        return [ndimage.maximum_filter(exposure, width) for width in widths]
 
     def _layers(self, image: np.ndarray) -> Iterator[np.ndarray]:
         grid = self._grid

@@ -37,6 +37,7 @@ _MAX_ROUNDS = 40
 _SETTLED_RESIDUAL = 0.25  # change in one round, in units of the noise
 _SETTLED_MODEL = 0.02  # relative change in one round
 _SETTLED_SUPPORT = 0.01  # growth in one round
+_CALM_ROUNDS = 6  # how long to wait for the model once all else has settled
 _MAX_ASYMMETRY = 0.1
 _WHITE = 0.4  # the `whiteness` from which noise counts as white
 _LEAST_WHITE = 0.3
@@ -74,29 +75,29 @@ class Survey:
 
     def run(self, progress: Progress) -> Findings:
         residual = self._observation.data
-        model, steady, iterations = np.zeros_like(residual), False, 0
-        while True:
-            known = self._support.sum()
-            quiet = self._inspect(model, residual)
-            size = self._support.sum()
-            complete = steady and self._run is not None and size <= (1 + _SETTLED_SUPPORT) * known
-            if complete or size == 0 or iterations == _MAX_ROUNDS * _ROUND:
-                break
+        model, iterations, calm_rounds = np.zeros_like(residual), 0, 0
+        quiet = self._inspect(model, residual)
+        while self._support.any() and iterations < _MAX_ROUNDS * _ROUND:
             # After a restart nothing is known of the sky.
             before = np.zeros_like(model) if self._run is None else model.copy()
             run = self._fit(before)
             model, iterations = run.model, iterations + _ROUND
-            steady = norm(model, before) <= _SETTLED_MODEL * norm(model)
+            model_settled = norm(model, before) <= _SETTLED_MODEL * norm(model)
             del before
             # Unlike the constrained model, x fits the data closely after a few iterations.
             previous, residual = residual, self._measurement.residual(run.x[0])
             changes = [norm(residual[b, None], previous[b, None]) for b in self._live]
-            del previous
+            del previous, run
             if not np.isfinite(changes).all():
                 raise diverged(iterations, "the first estimate is no longer finite")
             allowed = _SETTLED_RESIDUAL * self._noise[self._live] * residual[0].size ** 0.5
-            steady &= bool(np.median(changes / allowed) < 1)
+            largest = (1 + _SETTLED_SUPPORT) * self._support.sum()
+            quiet = self._inspect(model, residual)
             progress("survey", iterations)
+            calm = np.median(changes / allowed) < 1 and self._support.sum() <= largest
+            calm_rounds = calm_rounds + 1 if calm and self._run is not None else 0
+            if calm_rounds >= (1 if model_settled else _CALM_ROUNDS):
+                break
         white, support = bool(self._white), self._support[None]
         return Findings(model, self._noise, white, support, quiet, self._steps.primal, iterations)
 
@@ -122,7 +123,7 @@ class Survey:
         scales = noise_scales(self._observation, white, weights, self._noise)
         mu = _MU * few_bands_factor(len(self._live))
         prior = Prior(mu * scales.gradient, _GAMMA * scales.gradient, beta=weights)
-        prior = local_prior(prior, model, self._dictionary, self._measurement, scales.flux, _KNEE)
+        prior = local_prior(prior, model, self._dictionary, self._measurement, scales, _KNEE)
         problem = Problem(term, weights, prior, self._dictionary, support, self._positive)
         if self._run is None:
             self._run = Iteration(problem, data, model, self._team)

@@ -8,8 +8,8 @@ from muffin_task.solver.risk import Risk
 
 _LARGEST_STEP = np.log(3)
 _SETTLED_STEP = 0.15
-_SCATTER, _LEAST_SIZE = 1.5, 100  # of the gradient, as for a count of fitted samples
-_RANGE = np.log(30)  # around the typical weight
+_PULL = 150  # the risk, in fitted samples of noise, that a factor of e from the typical must gain
+_RANGE = 30  # the factor allowed on either side of the typical weight
 _LEAST_UPDATES, _MAX_UPDATES = 3, 15
 
 
@@ -27,30 +27,26 @@ class BalancingDescent:
     the weight, so its logarithm tells how far off the weight is, not only in which direction.
     """
 
-    def __init__(self, typical: np.ndarray, variance: float) -> None:
-        """``variance`` is the risk that one fitted sample of noise adds."""
+    def __init__(self, typical: np.ndarray, variance: float, least: np.ndarray) -> None:
+        """``variance`` is the risk that one fitted sample of noise adds, and ``least`` the
+        lowest that each weight may go, as a part of the typical one.
+        """
         self._typical, self._variance = typical, variance
         self._gains, self._previous = np.ones(len(typical)), np.zeros(len(typical))
-        self._updates = 0
+        self._lowest, self._updates = np.log(np.maximum(least, 1 / _RANGE)), 0
         self.settled = False
 
     def update(self, weights: np.ndarray, risk: Risk) -> np.ndarray:
         misfit, relief = risk.misfit / self._variance, risk.relief / self._variance
-        size = np.maximum(np.abs(misfit), np.abs(relief))
+        offset = np.log(weights / self._typical)
         # Where the risk is flat to within the probe's scatter, the typical weight decides.
-        scatter = _SCATTER * np.sqrt(size + _LEAST_SIZE)
-        pull = scatter * np.log(self._typical / weights)
-        wanted = (
-            2
-            * (relief - misfit + pull)
-            / (np.abs(misfit) + np.abs(relief) + np.abs(pull) + scatter)
-        )
+        pull = -_PULL * offset
+        size = (np.abs(misfit) + np.abs(relief) + np.abs(pull)) / 2 + _PULL
+        wanted = (relief - misfit + pull) / size
         turned = wanted * self._previous < 0
         self._gains = np.where(turned, self._gains / 2, np.minimum(1.2 * self._gains, 2))
-        steps = np.clip(self._gains * wanted, -_LARGEST_STEP, _LARGEST_STEP)
-        # A step may come back into the range, but not go farther out.
-        offset = np.log(weights / self._typical)
-        steps = np.clip(steps, np.minimum(-_RANGE - offset, 0), np.maximum(_RANGE - offset, 0))
+        target = np.clip(offset + self._gains * wanted, self._lowest, np.log(_RANGE))
+        steps = np.clip(target - offset, -_LARGEST_STEP, _LARGEST_STEP)
         self._previous, self._updates = wanted, self._updates + 1
         calm = self._updates >= _LEAST_UPDATES and np.abs(steps).max() < _SETTLED_STEP
         self.settled = bool(calm) or self._updates == _MAX_UPDATES

@@ -1,0 +1,45 @@
+"""Peak resident memory of a whole process, beside the estimate that guards a run."""
+
+import multiprocessing
+import resource
+from typing import Any
+
+from benchmarks.common import heading, row, synthetic
+from muffin_task import Settings, deconvolve
+from muffin_task.solver.memory import estimate_memory
+
+ALLOWANCE = 400e6  # bytes that do not grow with the cube
+
+
+def measure(bands: int, size: int, psf_size: int, options: dict[str, Any]) -> tuple[float, float]:
+    dirty, psf = synthetic(bands, size, psf_size)
+    settings = Settings(niter=60, **options)
+    deconvolve(dirty, psf, settings=settings)
+    estimate = estimate_memory(dirty.shape, psf.shape, settings) + dirty.nbytes + psf.nbytes
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, estimate
+
+
+def main() -> None:
+    fixed = {"mu": 0.005, "gamma": 0.2, "mask": "none"}
+    periodic = {"boundary": "periodic"}
+    truncated = {**fixed, "noise_model": "interferometer"}
+    heading("Run", "Cube", "Peak, MB", "Cubes beyond 400 MB", "Estimate, MB")
+    for name, bands, size, psf_size, options in [
+        ("periodic, fixed weights", 32, 256, 256, {**fixed, **periodic}),
+        ("periodic, tuned", 32, 256, 256, periodic),
+        ("periodic, fixed weights", 16, 1024, 1024, {**fixed, **periodic}),
+        ("periodic, tuned", 16, 1024, 1024, periodic),
+        ("linear, fixed weights", 16, 1024, 2048, fixed),
+        ("linear, tuned", 16, 1024, 2048, {}),
+        ("linear, image-sized PSF", 16, 1024, 1024, truncated),
+    ]:
+        with multiprocessing.get_context("spawn").Pool(1) as process:
+            peak, estimate = process.apply(measure, (bands, size, psf_size, options))
+        cubes = (peak - ALLOWANCE) / (4 * bands * size**2)
+        row(
+            name, f"{size}² × {bands}", f"{peak / 1e6:.0f}", f"{cubes:.1f}", f"{estimate / 1e6:.0f}"
+        )
+
+
+if __name__ == "__main__":
+    main()
