@@ -77,9 +77,9 @@ def test_spectral_dual_step_equals_its_formula(bands, dtype):
     rng = np.random.default_rng(4)
     pixels = 2500
     spectra, duals = rng.normal(size=(2, 1, bands, pixels)).astype(dtype)
-    weights = rng.random(pixels).astype(dtype)
+    weights = rng.random((2, pixels)).astype(dtype)
     coefficients = fft.dct(spectra[0].astype(float), axis=0, norm="ortho")
-    bounds = np.outer([0.5] + [2] * (bands - 1), weights)
+    bounds = np.array([0.5 * weights[0]] + [2 * weights[1]] * (bands - 1))
     change = np.clip(duals[0] + 0.7 * coefficients, -bounds, bounds) - duals[0]
     pushed = fft.idct(duals[0] + 1.5 * change, axis=0, norm="ortho")
     relaxed = duals[0] + 1.8 * change

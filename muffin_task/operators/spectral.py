@@ -48,9 +48,9 @@ class SpectralTransform:
     ) -> float:
         """Transform a block of pixels, step their dual variable, and write the inverse to ``out``.
 
-        Arrays are indexed ``(track, band, pixel)``, and ``weights`` by pixel. ``out`` may be
-        ``spectra``. ``mean_bound`` is a fixed bound for the first coefficient in place of the
-        rule's. Returns what `clip_dual` does.
+        Arrays are indexed ``(track, band, pixel)``, and ``out`` may be ``spectra``. ``weights`` has
+        a row for each coefficient, the last serving all that follow. ``mean_bound`` is a fixed
+        bound for the first coefficient, in place of the rule's. Returns what `clip_dual` does.
         """
         tracks = len(spectra)
         # The odd pitch keeps the bands out of each other's cache sets.
@@ -58,7 +58,7 @@ class SpectralTransform:
         values = self._scratch.get("values", shape, self.dtype)
         coefficients = self._scratch.get("coefficients", shape, self.dtype)
         record = self._scratch.get("record", (2, shape[0], shape[1] * (tracks > 1)), self.dtype)
-        weights = np.empty(0, self.dtype) if weights is None else weights
+        weights = np.empty((1, 0), self.dtype) if weights is None else weights
         rules = rule if mean_bound is None else rule._replace(bound=mean_bound, bound_track=0), rule
         moved, count = 0.0, len(block)
         for track in range(tracks):
@@ -120,7 +120,7 @@ def _step_block(
     for k in range(len(duals)):
         dual, rule = duals[k, start:stop], rules[min(k, 1)]
         if track == 0:
-            row = weights[start:stop]
+            row = weights[min(k, len(weights) - 1), start:stop]
             moved += clip_dual(coefficients[k], dual, row, rule, record[0, k], record[1, k])
         else:
             follow_dual(coefficients[k], dual, rule, record[0, k], record[1, k], track)

@@ -13,7 +13,7 @@ from muffin_task.parallel.team import Team
 from muffin_task.result import Progress, Result
 from muffin_task.settings import Settings
 from muffin_task.solver.field import Field
-from muffin_task.solver.formulation import REFINING_ITERATIONS, Formulation, Weights
+from muffin_task.solver.formulation import Formulation, Weights
 from muffin_task.solver.givens import check_givens
 from muffin_task.solver.loop import Loop
 from muffin_task.solver.measurement import Measurement
@@ -29,7 +29,8 @@ logger = logging.getLogger(__name__)
 
 # The risk estimate takes sidelobes beyond the PSF's edge for sky, and would weaken the priors to fit
 # them. These are the parts of the typical weights that then remain.
-_LEAST_IF_TRUNCATED = {"mu": 0.5, "gamma": 1.0}
+_LEAST_IF_TRUNCATED = {"mu": 0.5, "gamma": 0.5}
+_TOLERABLE_SIDELOBES = 0.5
 _SIGNIFICANT = 10  # a model with a norm below this many times the noise is all but empty
 
 
@@ -117,13 +118,12 @@ class _Deconvolution:
             100 * support.mean(),
         )
 
-        steps = AdaptiveSteps(findings.step)
-        self._survey_iterations = findings.iterations
+        self._sidelobes_matter = findings.sidelobes > _TOLERABLE_SIDELOBES
+        self._step, self._survey_iterations = findings.step, findings.iterations
         if reweighting == "local" and estimate.any():
-            estimate[...] = self._formulation.refined_estimate(field, steps)
-            self._survey_iterations += REFINING_ITERATIONS
+            estimate[...], self._step, iterations = self._formulation.refine(field, findings.step)
+            self._survey_iterations += iterations
             self._progress("survey", self._survey_iterations)
-        self._step = steps.primal
         if givens.start is not None:
             return replace(field, start=givens.start)
         if plain and settings.solver == "paper":
@@ -134,7 +134,7 @@ class _Deconvolution:
         settings, formulation = self._settings, self._formulation
         monitor = Monitor(field, floor=_SIGNIFICANT * formulation.scales.flux)
         run = formulation.start_run(field, weights)
-        steps: StepRule = AdaptiveSteps(self._step)
+        steps: StepRule = AdaptiveSteps(self._step, skip_points=True)
         if settings.solver == "paper":
             steps = formulation.paper_steps(run.problem)
         return Loop(run, steps, monitor, self._history, settings.niter)
@@ -149,19 +149,20 @@ class _Deconvolution:
             loop.run, part, formulation.noise, formulation.white, settings.seed
         )
         calibrate = not formulation.white and settings.noise is None
-        loop.tune(estimator, self._descent(field), calibrate, settings.tol)
+        loop.tune(estimator, self._descent(), calibrate, settings.tol)
         del estimator
         loop.run.differentiate(())
         prior, unit = loop.run.problem.prior, formulation.units.weight
         logger.info("tuned to mu %.3g and gamma %.3g", prior.mu * unit, prior.gamma * unit)
         return loop if part is field else None, {"mu": prior.mu, "gamma": prior.gamma}
 
-    def _descent(self, field: Field) -> Descent:
+    def _descent(self) -> Descent:
         settings, formulation = self._settings, self._formulation
         if settings.tuning == "auto":
             typical = np.array([formulation.typical[name] for name in settings.tuned])
-            truncated = field.measurement.is_truncated(field.support)
-            least = np.array([_LEAST_IF_TRUNCATED[name] * truncated for name in settings.tuned])
+            least = np.array(
+                [_LEAST_IF_TRUNCATED[name] * self._sidelobes_matter for name in settings.tuned]
+            )
             variance = formulation.scales.gradient * formulation.scales.flux
             return BalancingDescent(typical, variance, least)
         if settings.tuning_steps is None:

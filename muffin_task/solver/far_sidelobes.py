@@ -32,7 +32,7 @@ def far_sidelobes(
 ) -> FarSidelobes | None:
     observation = measurement.observation
     psf, shape = observation.psf, observation.shape
-    if measurement.periodic or psf.spans(shape) or not model.any():
+    if not (measurement.is_truncated() and model.any()):
         return None
     grid = FourierGrid((fast_length(shape[0]), fast_length(shape[1])), observation.dtype)
     sample = np.zeros_like(model)

@@ -1,6 +1,7 @@
 """From the settings and the survey's findings to the problem that is solved."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,17 +20,23 @@ from muffin_task.solver.reweighting import (
     paper_beta,
     spectrum_norms,
 )
-from muffin_task.solver.steps import AdaptiveSteps, PaperSteps
+from muffin_task.solver.steps import AdaptiveSteps, PaperSteps, norm, step_for_faint_emission
 
 # Typical μ for eight bases, and γ, in units of the gradient's noise.
 _PLAIN_WEIGHTS = (0.03, 1.0)
 _LOCAL_WEIGHTS = (0.05, 2.0)
 _KNEE = 5.0  # local weights are halved at this many times the noise
 _PAPER_SIGMA = 10.0
-_REFINEMENTS, _REFINEMENT_LENGTH = 3, 10
-REFINING_ITERATIONS = _REFINEMENTS * _REFINEMENT_LENGTH
+_REWEIGHTINGS, _MAX_REFINEMENTS, _REFINEMENT_LENGTH = 3, 25, 10
+_SHARP = 1e-3  # the points' change in one refinement, relative to the model
 
 Weights = dict[str, float]  # μ and γ, under the names that `Prior` gives them
+
+
+class Refinement(NamedTuple):
+    estimate: np.ndarray
+    step: float
+    iterations: int
 
 
 class Formulation:
@@ -89,16 +96,26 @@ class Formulation:
         tau = settings.tau and settings.tau * units.cost / units.flux**2
         return PaperSteps(problem, sigma and sigma * units.cost, tau)
 
-    def refined_estimate(self, field: Field, steps: AdaptiveSteps) -> np.ndarray:
-        """Let the estimate and its local weights improve each other, with the whole dictionary."""
+    def refine(self, field: Field, step: float | None) -> Refinement:
+        """Let the estimate and its local weights improve each other, with the whole dictionary.
+
+        It goes on while points sharpen, which the short steps that follow would be slow to do.
+        """
         run = self.start_run(replace(field, start=field.estimate), self.typical)
-        problem = run.problem
-        for count in range(_REFINEMENTS):
-            if count:
-                prior = self._prior(field, run.model, problem.dictionary, self.typical)
-                run.switch_to(replace(problem, prior=prior), run.data)
+        steps = AdaptiveSteps(step)
+        for count in range(1, _MAX_REFINEMENTS + 1):
+            at_points = np.s_[:, run.problem.prior.points]
+            before = run.model.reshape(len(run.model), -1)[at_points]
             steps.run_epoch(run, _REFINEMENT_LENGTH)
-        return run.model
+            if count < _REWEIGHTINGS:
+                prior = self._prior(field, run.model, run.problem.dictionary, self.typical)
+                run.switch_to(replace(run.problem, prior=prior), run.data)
+            elif norm(run.model.reshape(len(run.model), -1)[at_points], before) <= _SHARP * norm(
+                run.model
+            ):
+                break
+        step = step_for_faint_emission(run, steps.primal)
+        return Refinement(run.model, step, count * _REFINEMENT_LENGTH)
 
     def _dictionary(self, observation: Observation) -> Dictionary:
         return Dictionary(self._settings.bases, observation.shape, observation.dtype)

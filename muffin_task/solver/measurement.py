@@ -16,6 +16,8 @@ from muffin_task.solver.noise import NOISE_FLOOR
 from muffin_task.solver.observation import Observation
 from muffin_task.solver.toeplitz_term import ToeplitzTerm
 
+_TOLERABLE_CURVATURE = 1e-3
+
 Value = TypeVar("Value")
 BandFunction = Callable[[int, np.ndarray], Value]
 
@@ -23,6 +25,7 @@ BandFunction = Callable[[int, np.ndarray], Value]
 class Measurement:
     def __init__(self, observation: Observation, periodic: bool, team: Team) -> None:
         self.observation, self.periodic, self.team = observation, periodic, team
+        self._indefinite, self._negative_curvature = False, np.zeros(1)
 
     def residual(self, model: np.ndarray) -> np.ndarray:
         """y − Hx, and zero where data are missing."""
@@ -60,12 +63,10 @@ class Measurement:
             return support
         return support & (seen if white else np.where(live[:, None, None], valid, seen))
 
-    def is_truncated(self, support: np.ndarray) -> bool:
-        """Whether the PSF is cut off before it reaches across the support."""
-        psf = self.observation.psf
-        return not (
-            self.periodic or psf.spans(shape_of(bounding_box(support))) or self._has_decayed
-        )
+    def is_truncated(self, support: np.ndarray | None = None) -> bool:
+        """Whether the PSF is cut off before it reaches across the support, or else the image."""
+        extent = self.observation.shape if support is None else shape_of(bounding_box(support))
+        return not (self.periodic or self.observation.psf.spans(extent) or self._has_decayed)
 
     def term(
         self, white: bool, support: np.ndarray, estimate: np.ndarray
@@ -77,11 +78,15 @@ class Measurement:
         observation, data = self.observation, self.observation.data
         if self.periodic and observation.valid is None:
             return CirculantTerm(observation, white), data
-        if not white and self.is_truncated(support):
+        # Gridding errors can make a PSF indefinite even where it is not cut off.
+        self._indefinite |= bool(self._negative_curvature.max() > _TOLERABLE_CURVATURE)
+        if not (white or self.periodic) and (self._indefinite or self.is_truncated(support)):
             observation = replace(observation, psf=self._completion.psf)
             defect = replace(observation, psf=self._completion.defect)
             data = Measurement(defect, False, self.team).residual(estimate)
-        return ToeplitzTerm(observation, white, self.periodic, support, self.team), data
+        term = ToeplitzTerm(observation, white, self.periodic, support, self.team)
+        self._negative_curvature = term.negative_curvature  # which the iteration fills in
+        return term, data
 
     @cached_property
     def _has_decayed(self) -> bool:

@@ -16,7 +16,7 @@ class Prior:
     mu: float
     gamma: float
     beta: np.ndarray  # (band,)
-    alpha: np.ndarray | None = None  # (pixel,)
+    alpha: np.ndarray | None = None  # (row, pixel); see `SpectralTransform.step_dual`
     mean: float | None = None  # the weight of each spectrum's mean, if it is not γ
     atoms: np.ndarray | None = None  # a further weight for each atom of W_s, shared by the bands
     # Flat indices of the pixels at which W_s sees a free variable in place of x.

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.solver.measurement import Measurement
@@ -13,6 +14,8 @@ from muffin_task.solver.problem import Prior
 # In units of the gradient's noise. The penalty on a spectrum's mean holds down flux that the array
 # cannot measure. The risk is blind to such flux, so this weight is not tuned.
 _SPECTRAL_MEAN = 0.6
+_DIFFUSE_KNEE = 3.0  # the signal to noise per beam that halves the weights of mean and slope
+_BEAM_AREA = 1.133  # of a Gaussian whose FWHM is 1
 
 
 def local_prior(
@@ -25,30 +28,46 @@ def local_prior(
 ) -> Prior:
     """Skip the points, and weigh each atom and each pixel by 1 / (1 + m / (knee · noise)).
 
-    m is the rms over the bands, and ``noise`` the uncertainty of a flux in one band. Sharing the
-    weights lets faint bands profit from bright ones, and takes little memory.
+    m is the rms over the bands, and the noise that of a flux in one band. Sharing the weights lets
+    faint bands profit from bright ones, and takes little memory.
     """
-    team, noise, pixels = measurement.team, scales.flux, spectrum_norms(estimate)
-    points = find_points(pixels, measurement.observation.beam, noise)
+    team, beam, bands = measurement.team, measurement.observation.beam, len(estimate)
+    norms = spectrum_norms(estimate)
+    points = find_points(norms, beam, scales.flux)
 
-    def squared_coefficients(image: np.ndarray) -> np.ndarray:
+    def without_points(image: np.ndarray) -> np.ndarray:
         diffuse = image.copy()
         diffuse.flat[points] = fill_values(image, points)
-        coefficients = dictionary.analyse(diffuse)
+        return diffuse
+
+    def squared_coefficients(image: np.ndarray) -> np.ndarray:
+        coefficients = dictionary.analyse(without_points(image))
         return np.square(coefficients, out=coefficients)
 
     atoms = np.zeros(dictionary.size, estimate.dtype)
     # A few bands at a time, and summed in order whatever the number of threads.
-    for first in range(0, len(estimate), team.threads):
-        images = list(estimate[first : first + team.threads])
-        for squares in team.map(squared_coefficients, images):
+    for first in range(0, bands, team.threads):
+        for squares in team.map(squared_coefficients, list(estimate[first : first + team.threads])):
             atoms += squares
-    for norms in (np.sqrt(atoms, out=atoms), pixels):
-        norms *= 1 / (knee * noise * len(estimate) ** 0.5)
-        norms += 1
-        np.reciprocal(norms, out=norms)
+    halving = knee * scales.flux * bands**0.5
+    atoms, pixels = _ease(np.sqrt(atoms, out=atoms), halving), _ease(norms, halving)
+
+    # Diffuse emission can be plain in a beam yet faint in every pixel. Where both halves of the
+    # spectrum show it, its mean and slope are eased too.
+    halves = (half.mean(axis=0) for half in np.array_split(estimate, min(2, bands)))
+    smooth = np.min([np.abs(ndimage.gaussian_filter(without_points(h), beam)) for h in halves], 0)
+    noise_per_pixel = scales.flux / (bands**0.5 * _BEAM_AREA * beam**2)
+    broad = np.minimum(pixels, _ease(smooth, _DIFFUSE_KNEE * noise_per_pixel))
+    alpha = np.stack([broad, broad, pixels]).reshape(3, -1)
     mean = _SPECTRAL_MEAN * scales.gradient
-    return replace(prior, alpha=pixels.ravel(), mean=mean, atoms=atoms, points=points)
+    return replace(prior, alpha=alpha, mean=mean, atoms=atoms, points=points)
+
+
+def _ease(sizes: np.ndarray, halving: float) -> np.ndarray:
+    """1 / (1 + sizes / halving), in place."""
+    sizes *= 1 / halving
+    sizes += 1
+    return np.reciprocal(sizes, out=sizes)
 
 
 def few_bands_factor(bands: int) -> float:
@@ -58,7 +77,7 @@ def few_bands_factor(bands: int) -> float:
 
 def paper_alpha(estimate: np.ndarray, epsilon: float) -> np.ndarray:
     """α_n = 1 / (‖W_λ xⁿ‖₂ + ε). The DCT keeps the norm."""
-    return 1 / (spectrum_norms(estimate).ravel() + epsilon)
+    return 1 / (spectrum_norms(estimate).reshape(1, -1) + epsilon)
 
 
 def paper_beta(estimate: np.ndarray, dictionary: Dictionary, epsilon: float) -> np.ndarray:

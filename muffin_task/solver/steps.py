@@ -3,6 +3,7 @@
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from muffin_task.solver.iteration import Iteration, Steps
 from muffin_task.solver.problem import Prior, Problem
@@ -82,7 +83,9 @@ class AdaptiveSteps:
 
     patience = 10
 
-    def __init__(self, primal: float | None = None) -> None:
+    def __init__(self, primal: float | None = None, skip_points: bool = False) -> None:
+        """Bright points want long steps and all else short ones; ``skip_points`` serves the rest."""
+        self._skip_points = skip_points
         self._duals = np.full(3, 1 / (3 * (primal or 1)))  # σ_u ‖W_s‖², σ_v, σ_q
         self._age = 0 if primal is None else _OPENING
         self._anchors: list[np.ndarray] | None = None
@@ -119,10 +122,12 @@ class AdaptiveSteps:
         bands = len(run.model)
         duals = (run.u[0], run.v[0].reshape(bands, -1), run.q[0].reshape(bands, -1))
         state = [run.model, *(d[:, ::n] for d, n in zip(duals, _SAMPLING, strict=True))]
-        sizes = np.array([norm(part) for part in state])
+        skipped = run.problem.prior.points if self._skip_points else ()
+        masks = [skipped, (), (), ()]
+        sizes = np.array([norm(part, skip=skip) for part, skip in zip(state, masks, strict=True)])
         moves = sizes
         if self._anchors is not None:
-            moves = np.array([norm(*pair) for pair in zip(state, self._anchors, strict=True)])
+            moves = np.array(list(map(norm, state, self._anchors, masks)))
         if keep:
             self._anchors = None  # before the next ones are allocated
             self._anchors = [part.copy() for part in state]
@@ -137,7 +142,20 @@ class AdaptiveSteps:
         self._duals = wanted if self._age <= _OPENING else np.sqrt(wanted * self._duals)
 
 
-def norm(cube: np.ndarray, other: np.ndarray | None = None) -> float:
-    """‖cube − other‖, band by band to avoid a temporary cube."""
-    bands = cube if other is None else map(np.subtract, cube, other)
-    return float(np.sqrt(sum(np.square(band).sum(dtype=float) for band in bands)))
+def norm(cube: np.ndarray, other: np.ndarray | None = None, skip: ArrayLike = ()) -> float:
+    """‖cube − other‖ without the pixels at the flat indices ``skip``, and with no temporary cube."""
+    total = 0.0
+    for band in cube if other is None else map(np.subtract, cube, other):
+        squares = np.square(band)
+        squares.put(skip, 0)
+        total += squares.sum(dtype=float)
+    return float(np.sqrt(total))
+
+
+def step_for_faint_emission(run: Iteration, step: float) -> float:
+    """The primal step that suits the run's state once its points are left aside."""
+    if not len(run.problem.prior.points):
+        return step
+    steps = AdaptiveSteps(skip_points=True)
+    steps.observe(run, last=False)
+    return min(step, steps.primal)

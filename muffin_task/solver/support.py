@@ -10,9 +10,8 @@ import numpy as np
 from scipy import ndimage
 
 from muffin_task.operators.convolution import FourierGrid, fast_length, overlap
-from muffin_task.parallel.team import Team
 from muffin_task.solver.far_sidelobes import FarSidelobes
-from muffin_task.solver.observation import Observation
+from muffin_task.solver.measurement import Measurement
 
 _PEAK_FRACTION = 0.35  # what is fainter than this part of the peak may be a sidelobe, and waits
 _KNOWN_PEAK = 0.4  # a peak within the support counts less: the priors leave some there for good
@@ -28,7 +27,10 @@ _STEP = 0.25  # far sidelobes begin with a step, which leaves this much in the s
 class SupportFinder:
     """The layers of an image are: itself less its local mean, itself, and ever smoother copies."""
 
-    def __init__(self, observation: Observation, positive: bool, team: Team) -> None:
+    def __init__(self, measurement: Measurement, positive: bool) -> None:
+        observation, team = measurement.observation, measurement.team
+        # The faint wings of diffuse emission are worth having, unless unknown sidelobes lie there.
+        self._wings = 1 if measurement.is_truncated() else 2
         self._observation, self._positive, self._team = observation, positive, team
         self._live = observation.live_bands
         scale = max(observation.beam / _FWHM * 1.5, 1.5)
@@ -94,7 +96,7 @@ class SupportFinder:
         grown, margin = np.zeros_like(known), max(self._observation.beam, 2)
         for scale, seeds in zip(self._scales, found, strict=True):
             if seeds.any():
-                grown |= ndimage.distance_transform_edt(~seeds) <= margin + scale
+                grown |= ndimage.distance_transform_edt(~seeds) <= margin + self._wings * scale
         return grown
 
     def _search(

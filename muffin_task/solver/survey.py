@@ -50,8 +50,9 @@ class Findings:
     white: bool
     support: np.ndarray  # (1, y, x)
     quiet: np.ndarray  # (y, x), true where the residual shows the noise
-    step: float = 1.0  # the primal step that suited the model
+    step: float | None = None  # the primal step that suited the model
     iterations: int = 0
+    sidelobes: float = 0.0  # those beyond the PSF's edge, within the support, over the noise
 
 
 class Survey:
@@ -66,10 +67,11 @@ class Survey:
         if white is None and asymmetry(psf.planes[self._live[0]], psf.centre) > _MAX_ASYMMETRY:
             white = True  # no interferometer has such a PSF
         self._white = white
-        self._finder = SupportFinder(observation, positive, self._team)
+        self._finder = SupportFinder(measurement, positive)
         self._dictionary = Dictionary(_BASES, observation.shape, observation.dtype)
         self._support = np.zeros(observation.shape, bool)
         self._noise = np.ones(observation.bands)
+        self._sidelobes = 0.0
         self._steps = AdaptiveSteps()
         self._run: Iteration | None = None
 
@@ -99,7 +101,16 @@ class Survey:
             if calm_rounds >= (1 if model_settled else _CALM_ROUNDS):
                 break
         white, support = bool(self._white), self._support[None]
-        return Findings(model, self._noise, white, support, quiet, self._steps.primal, iterations)
+        return Findings(
+            model,
+            self._noise,
+            white,
+            support,
+            quiet,
+            self._steps.primal,
+            iterations,
+            self._sidelobes,
+        )
 
     def _inspect(self, model: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Measure the noise and grow the support. Returns the pixels that show the noise."""
@@ -110,6 +121,9 @@ class Survey:
             self._white, self._run = True, None
         white = bool(self._white)
         self._support |= self._finder.find(residual, self._noise, sidelobes, white, self._support)
+        if sidelobes is not None:
+            error = np.sqrt(np.mean(sidelobes.rms(self._live)[self._support] ** 2))
+            self._sidelobes = float(error / np.nanmedian(self._noise))
         return quiet
 
     def _fit(self, model: np.ndarray) -> Iteration:

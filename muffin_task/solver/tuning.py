@@ -10,6 +10,9 @@ _LARGEST_STEP = np.log(3)
 _SETTLED_STEP = 0.15
 _PULL = 150  # the risk, in fitted samples of noise, that a factor of e from the typical must gain
 _RANGE = 30  # the factor allowed on either side of the typical weight
+# The risk takes calibration errors for sky, and would drop both priors to fit them. One must keep
+# this part of its typical weight.
+_STRONGER_AT_LEAST = 1.0
 _LEAST_UPDATES, _MAX_UPDATES = 3, 15
 
 
@@ -46,6 +49,9 @@ class BalancingDescent:
         turned = wanted * self._previous < 0
         self._gains = np.where(turned, self._gains / 2, np.minimum(1.2 * self._gains, 2))
         target = np.clip(offset + self._gains * wanted, self._lowest, np.log(_RANGE))
+        if len(target) == 2:
+            stronger = target.argmax()
+            target[stronger] = max(target[stronger], np.log(_STRONGER_AT_LEAST))
         steps = np.clip(target - offset, -_LARGEST_STEP, _LARGEST_STEP)
         self._previous, self._updates = wanted, self._updates + 1
         calm = self._updates >= _LEAST_UPDATES and np.abs(steps).max() < _SETTLED_STEP
