@@ -1,6 +1,7 @@
 """Weights from an estimate of the sky, which ease the priors where there is emission."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -11,10 +12,19 @@ from muffin_task.solver.noise import NoiseScales
 from muffin_task.solver.points import fill_values, find_points
 from muffin_task.solver.problem import Prior
 
-# In units of the gradient's noise. The penalty on a spectrum's mean holds down flux that the array
-# cannot measure. The risk is blind to such flux, so this weight is not tuned.
-_SPECTRAL_MEAN = 0.6
-_DIFFUSE_KNEE = 3.0  # the signal to noise per beam that halves the weights of mean and slope
+
+class _Diffuse(NamedTuple):
+    """How readily faint, broad emission is believed."""
+
+    # The weight of a spectrum's mean, in units of the gradient's noise. It holds down flux that
+    # the array cannot measure. The risk is blind to such flux, so this weight is not tuned.
+    mean: float
+    easing: float  # the power with which that weight, and the slope's, fall on diffuse emission
+
+
+# Sidelobes beyond a PSF's edge can pass for diffuse emission.
+_WITH_WHOLE_PSF, _WITH_TRUNCATED_PSF = _Diffuse(0.6, 2.0), _Diffuse(1.3, 1.0)
+_DIFFUSE_KNEE = 3.0  # a signal to noise per beam: the knee of the weights of mean and slope
 _BEAM_AREA = 1.133  # of a Gaussian whose FWHM is 1
 
 
@@ -57,9 +67,10 @@ def local_prior(
     halves = (half.mean(axis=0) for half in np.array_split(estimate, min(2, bands)))
     smooth = np.min([np.abs(ndimage.gaussian_filter(without_points(h), beam)) for h in halves], 0)
     noise_per_pixel = scales.flux / (bands**0.5 * _BEAM_AREA * beam**2)
-    broad = np.minimum(pixels, _ease(smooth, _DIFFUSE_KNEE * noise_per_pixel))
+    belief = _WITH_TRUNCATED_PSF if measurement.is_truncated() else _WITH_WHOLE_PSF
+    broad = np.minimum(pixels, _ease(smooth, _DIFFUSE_KNEE * noise_per_pixel) ** belief.easing)
     alpha = np.stack([broad, broad, pixels]).reshape(3, -1)
-    mean = _SPECTRAL_MEAN * scales.gradient
+    mean = belief.mean * scales.gradient
     return replace(prior, alpha=alpha, mean=mean, atoms=atoms, points=points)
 
 

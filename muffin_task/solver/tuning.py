@@ -10,9 +10,9 @@ _LARGEST_STEP = np.log(3)
 _SETTLED_STEP = 0.15
 _PULL = 150  # the risk, in fitted samples of noise, that a factor of e from the typical must gain
 _RANGE = 30  # the factor allowed on either side of the typical weight
-# The risk takes calibration errors for sky, and would drop both priors to fit them. One must keep
-# this part of its typical weight.
-_STRONGER_AT_LEAST = 1.0
+# The risk takes calibration errors for sky, and would drop both priors to fit them. So the product
+# of the two weights keeps this part of its typical value.
+_LEAST_PRODUCT = 0.4
 _LEAST_UPDATES, _MAX_UPDATES = 3, 15
 
 
@@ -50,8 +50,7 @@ class BalancingDescent:
         self._gains = np.where(turned, self._gains / 2, np.minimum(1.2 * self._gains, 2))
         target = np.clip(offset + self._gains * wanted, self._lowest, np.log(_RANGE))
         if len(target) == 2:
-            stronger = target.argmax()
-            target[stronger] = max(target[stronger], np.log(_STRONGER_AT_LEAST))
+            target += max(np.log(_LEAST_PRODUCT) - target.sum(), 0) / 2
         steps = np.clip(target - offset, -_LARGEST_STEP, _LARGEST_STEP)
         self._previous, self._updates = wanted, self._updates + 1
         calm = self._updates >= _LEAST_UPDATES and np.abs(steps).max() < _SETTLED_STEP
