@@ -13,7 +13,7 @@ ALLOWANCE = 400e6  # bytes that do not grow with the cube
 
 def measure(bands: int, size: int, psf_size: int, options: dict[str, Any]) -> tuple[float, float]:
     dirty, psf = synthetic(bands, size, psf_size)
-    settings = Settings(niter=60, **options)
+    settings = Settings(niter=40, tol=0, **options)
     deconvolve(dirty, psf, settings=settings)
     estimate = estimate_memory(dirty.shape, psf.shape, settings) + dirty.nbytes + psf.nbytes
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, estimate
@@ -27,11 +27,11 @@ def main() -> None:
     for name, bands, size, psf_size, options in [
         ("periodic, fixed weights", 32, 256, 256, {**fixed, **periodic}),
         ("periodic, tuned", 32, 256, 256, periodic),
-        ("periodic, fixed weights", 16, 1024, 1024, {**fixed, **periodic}),
-        ("periodic, tuned", 16, 1024, 1024, periodic),
-        ("linear, fixed weights", 16, 1024, 2048, fixed),
-        ("linear, tuned", 16, 1024, 2048, {}),
-        ("linear, image-sized PSF", 16, 1024, 1024, truncated),
+        ("periodic, fixed weights", 64, 512, 512, {**fixed, **periodic}),
+        ("periodic, tuned", 64, 512, 512, periodic),
+        ("linear, fixed weights", 64, 512, 1024, fixed),
+        ("linear, tuned", 64, 512, 1024, {}),
+        ("linear, image-sized PSF", 64, 512, 512, truncated),
     ]:
         with multiprocessing.get_context("spawn").Pool(1) as process:
             peak, estimate = process.apply(measure, (bands, size, psf_size, options))

@@ -17,7 +17,8 @@ def nanoseconds_per_voxel(bands: int, size: int, iterations: int, **options: Any
     ticks: list[float] = []
     deconvolve(
         dirty, psf, mu=0.005, gamma=0.2, noise=0.05, mask="none", tol=0,
-        niter=WARM_UP + iterations, progress=lambda *_: ticks.append(time.perf_counter()), **options,
+        niter=WARM_UP + iterations, progress=lambda *_: ticks.append(time.perf_counter()),
+        **options,
     )  # fmt: skip
     return (ticks[-1] - ticks[WARM_UP - 1]) / iterations / dirty.size * 1e9
 

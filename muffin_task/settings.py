@@ -190,7 +190,8 @@ class Settings:
     sigma: float | None = _option(
         None,
         _POSITIVE,
-        "The dual step of solver 'paper'. If not given, the paper's 10 when mu and gamma are, and otherwise scaled to the data.",
+        "The dual step of solver 'paper'. If not given, the paper's 10 when mu and gamma are, "
+        "and otherwise scaled to the data.",
     )
     tau: float | None = _option(
         None, _POSITIVE, "The primal step of solver 'paper'. 0.9 of its bound if not given."

@@ -52,6 +52,14 @@ def absorption():
     return sky
 
 
+def rotating_disc():
+    """A line cube: each pixel shines in two or three bands, at its own velocity."""
+    y, x = np.indices(SHAPE) - 64.0
+    radius = np.hypot(x, 1.6 * y) + 1e-9
+    band = 8 + 6 * np.tanh(radius / 10) * x / radius
+    return np.exp(-((radius / 24) ** 2) - (np.arange(16)[:, None, None] - band) ** 2)
+
+
 def point_field(seed):
     return points(8, SHAPE, count=30, diffuse=1e-4, seed=seed)
 
@@ -66,8 +74,11 @@ SKIES = {
     ),
     "turnover spectra, MeerKAT, Briggs 0.5": (turnover, 0.01, "meerkat", {"robust": 0.5}),
     "absorption line, VLA, Briggs 0": (absorption, 0.01, "vlab", {}),
+    "line cube, MeerKAT, image-sized PSF": (rotating_disc, 0.2, "meerkat", {"small_psf": True}),
     "galaxy, MeerKAT, natural": (lambda: galaxy(8, SHAPE, 5), 0.03, "meerkat", {"robust": None}),
-    "galaxy, VLA, image-sized PSF": (lambda: galaxy(8, SHAPE, 6), 0.01, "vlab", {"small_psf": True}),
+    "galaxy, VLA, image-sized PSF": (
+        lambda: galaxy(8, SHAPE, 6), 0.01, "vlab", {"small_psf": True},
+    ),
     "galaxy, 2 bands, MeerKAT, uniform": (
         lambda: galaxy(2, SHAPE, 7), 0.01, "meerkat", {"robust": -2},
     ),
@@ -85,7 +96,8 @@ def own_sky(shared_data, name):
 HARD_PROBLEMS = {
     "bright points": (lambda: point_field(21), 1e-4, {"robust": -1, "white": True}, (0.1, 2)),
     "wide natural beam": (
-        lambda: galaxy(8, SHAPE, 22), 0.3, {"robust": None, "white": True, "oversampling": 2}, (0.1, 4),
+        lambda: galaxy(8, SHAPE, 22), 0.3,
+        {"robust": None, "white": True, "oversampling": 2}, (0.1, 4),
     ),
     "bright points, linear": (lambda: point_field(23), 1e-4, {"robust": 0}, (0.05, 1)),
     "wide natural beam, linear": (

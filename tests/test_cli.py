@@ -199,7 +199,7 @@ def test_a_job_too_large_for_memory_is_refused_with_its_size(files, tmp_path, mo
     monkeypatch.setattr(memory, "available_memory", lambda: 1e8)
     outcome = muffin(*files, "--out", tmp_path / "o")
     assert outcome.exit_code == 1
-    assert "needs about 0.2 GB of memory, and 0.1 GB is available" in outcome.output
+    assert "needs about 0.3 GB of memory, and 0.1 GB is available" in outcome.output
 
 
 def test_memory_limits_of_a_batch_job_are_read(tmp_path):

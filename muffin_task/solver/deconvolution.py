@@ -13,24 +13,19 @@ from muffin_task.parallel.team import Team
 from muffin_task.result import Progress, Result
 from muffin_task.settings import Settings
 from muffin_task.solver.field import Field
-from muffin_task.solver.formulation import Formulation, Weights
-from muffin_task.solver.givens import check_givens
+from muffin_task.solver.formulation import Weights
 from muffin_task.solver.loop import Loop
 from muffin_task.solver.measurement import Measurement
 from muffin_task.solver.memory import check_memory
 from muffin_task.solver.monitor import History, Monitor
 from muffin_task.solver.observation import as_cube, observe
+from muffin_task.solver.preparation import prepare
 from muffin_task.solver.risk import RiskEstimator
 from muffin_task.solver.steps import AdaptiveSteps, StepRule
-from muffin_task.solver.survey import Findings, Survey
-from muffin_task.solver.tuning import BalancingDescent, Descent, PlainDescent
+from muffin_task.solver.tuning import choose_descent
 
 logger = logging.getLogger(__name__)
 
-# The risk estimate takes sidelobes beyond the PSF's edge for sky, and would weaken the priors to fit
-# them. These are the parts of the typical weights that then remain.
-_LEAST_IF_TRUNCATED = {"mu": 0.5, "gamma": 0.5}
-_TOLERABLE_SIDELOBES = 0.5
 _SIGNIFICANT = 10  # a model with a norm below this many times the noise is all but empty
 
 
@@ -65,7 +60,8 @@ class _Deconvolution:
     def run(self) -> Result:
         settings = self._settings
         with self._timed("survey"):
-            field = self._survey()
+            field, self._prepared = prepare(self._measurement, settings, self._progress)
+        self._formulation = self._prepared.formulation
         self._history = History(self._formulation.units, self._progress)
         support, weights, loop = field.support, self._formulation.starting_weights(), None
         if settings.tol and not support.any():
@@ -85,56 +81,11 @@ class _Deconvolution:
                 logger.warning("not converged after %d iterations; raise niter", settings.niter)
             return self._result(model, support, weights, reason)
 
-    def _survey(self) -> Field:
-        """Find what the settings leave open, and formulate the problem."""
-        settings, measurement = self._settings, self._measurement
-        observation, reweighting = measurement.observation, settings.applied_reweighting
-        givens = check_givens(settings, observation)
-        white = {"white": True, "interferometer": False}.get(settings.noise_model)
-        plain = reweighting == "none" and not settings.tuned
-        if plain and white is not None and givens.noise is not None and givens.support is not None:
-            blank, everywhere = np.zeros_like(observation.data), np.ones(observation.shape, bool)
-            findings = Findings(blank, givens.noise, white, givens.support, everywhere)
-        else:
-            findings = Survey(measurement, settings.positivity, white).run(self._progress)
-        support = findings.support if givens.support is None else givens.support
-        support = measurement.knowable(support, findings.white)
-        if givens.support is not None and measurement.is_truncated(support):
-            logger.warning(
-                "the mask is wider than half the PSF, so sidelobes beyond the PSF's edge may be "
-                "taken for emission; use mask 'auto', or a PSF of twice the image's size"
-            )
-        estimate = findings.model
-        if reweighting == "paper" and givens.start is not None:
-            estimate[...] = givens.start  # the paper takes α and β from the starting model
-        estimate *= support
-        field = Field(measurement, support, findings.quiet, estimate, estimate, givens.truth)
-        noise = findings.noise if givens.noise is None else givens.noise
-        self._formulation = Formulation(settings, field, findings.white, noise)
-        logger.info(
-            "%s noise, rms %.3g; the support covers %.1f%% of the image",
-            "white" if findings.white else "interferometer",
-            np.nanmedian(noise * observation.dirty_units),
-            100 * support.mean(),
-        )
-
-        self._sidelobes_matter = findings.sidelobes > _TOLERABLE_SIDELOBES
-        self._step, self._survey_iterations = findings.step, findings.iterations
-        if reweighting == "local" and estimate.any():
-            estimate[...], self._step, iterations = self._formulation.refine(field, findings.step)
-            self._survey_iterations += iterations
-            self._progress("survey", self._survey_iterations)
-        if givens.start is not None:
-            return replace(field, start=givens.start)
-        if plain and settings.solver == "paper":
-            return replace(field, start=np.zeros_like(estimate))  # as the authors do
-        return field
-
     def _start_loop(self, field: Field, weights: Weights) -> Loop:
         settings, formulation = self._settings, self._formulation
         monitor = Monitor(field, floor=_SIGNIFICANT * formulation.scales.flux)
         run = formulation.start_run(field, weights)
-        steps: StepRule = AdaptiveSteps(self._step, skip_points=True)
+        steps: StepRule = AdaptiveSteps(self._prepared.step, skip_points=True)
         if settings.solver == "paper":
             steps = formulation.paper_steps(run.problem)
         return Loop(run, steps, monitor, self._history, settings.niter)
@@ -149,31 +100,13 @@ class _Deconvolution:
             loop.run, part, formulation.noise, formulation.white, settings.seed
         )
         calibrate = not formulation.white and settings.noise is None
-        loop.tune(estimator, self._descent(), calibrate, settings.tol)
+        loop.tune(estimator, choose_descent(settings, self._prepared), calibrate, settings.tol)
         del estimator
         loop.run.differentiate(())
         prior, unit = loop.run.problem.prior, formulation.units.weight
-        logger.info("tuned to mu %.3g and gamma %.3g", prior.mu * unit, prior.gamma * unit)
+        message = "tuned to mu %.3g and gamma %.3g, for reweighting %r"
+        logger.info(message, prior.mu * unit, prior.gamma * unit, settings.applied_reweighting)
         return loop if part is field else None, {"mu": prior.mu, "gamma": prior.gamma}
-
-    def _descent(self) -> Descent:
-        settings, formulation = self._settings, self._formulation
-        if settings.tuning == "auto":
-            typical = np.array([formulation.typical[name] for name in settings.tuned])
-            least = np.array(
-                [_LEAST_IF_TRUNCATED[name] * self._sidelobes_matter for name in settings.tuned]
-            )
-            variance = formulation.scales.gradient * formulation.scales.flux
-            return BalancingDescent(typical, variance, least)
-        if settings.tuning_steps is None:
-            return PlainDescent(None)
-        steps, units = (
-            dict(zip(("mu", "gamma"), settings.tuning_steps, strict=True)),
-            formulation.units,
-        )
-        return PlainDescent(
-            np.array([steps[n] for n in settings.tuned]) * units.cost / units.weight**2
-        )
 
     def _result(
         self, model: np.ndarray, support: np.ndarray, weights: Weights, reason: str
@@ -198,7 +131,7 @@ class _Deconvolution:
             noise=formulation.noise * observation.dirty_units,
             band_weights=formulation.band_weights,
             support=np.broadcast_to(support, model.shape),
-            survey_iterations=self._survey_iterations,
+            survey_iterations=self._prepared.iterations,
             timings=self._timings,
         )
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from muffin_task.operators.convolution import Box, Shape
 from muffin_task.solver.measurement import Measurement
-from muffin_task.solver.reweighting import spectrum_norms
+from muffin_task.solver.norms import spectrum_norms
 
 # Tuning holds six copies of the solver's state, so its part is kept to about this size.
 _TUNING_VOXELS = 1 << 19
@@ -21,7 +21,7 @@ class Field:
     support: np.ndarray  # (1 or band, y, x)
     quiet: np.ndarray  # (y, x), true where the residual shows the noise
     estimate: np.ndarray  # from which the priors' weights come
-    start: np.ndarray
+    start: np.ndarray  # often the estimate itself; a run overwrites it
     truth: np.ndarray | None
 
     def for_tuning(self, noise: float) -> "Field":
@@ -33,7 +33,7 @@ class Field:
         box = _richest_box(self.estimate, noise, shape)
 
         def crop(array: np.ndarray) -> np.ndarray:
-            return np.ascontiguousarray(array[..., box[0], box[1]])
+            return array[..., box[0], box[1]].copy()
 
         # The part's data are the residual plus the response to its own share of the estimate.
         residual = self.measurement.map_residual(lambda _, image: crop(image), self.estimate)

@@ -1,8 +1,5 @@
 """From the settings and the survey's findings to the problem that is solved."""
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 
 from muffin_task.operators.dictionary import Dictionary
@@ -11,6 +8,7 @@ from muffin_task.solver.field import Field
 from muffin_task.solver.iteration import Iteration
 from muffin_task.solver.monitor import Units
 from muffin_task.solver.noise import band_weights, noise_scales
+from muffin_task.solver.norms import spectrum_norms
 from muffin_task.solver.observation import Observation
 from muffin_task.solver.problem import Prior, Problem
 from muffin_task.solver.reweighting import (
@@ -18,25 +16,16 @@ from muffin_task.solver.reweighting import (
     local_prior,
     paper_alpha,
     paper_beta,
-    spectrum_norms,
 )
-from muffin_task.solver.steps import AdaptiveSteps, PaperSteps, norm, step_for_faint_emission
+from muffin_task.solver.steps import PaperSteps
 
 # Typical μ for eight bases, and γ, in units of the gradient's noise.
 _PLAIN_WEIGHTS = (0.03, 1.0)
 _LOCAL_WEIGHTS = (0.05, 2.0)
 _KNEE = 5.0  # local weights are halved at this many times the noise
 _PAPER_SIGMA = 10.0
-_REWEIGHTINGS, _MAX_REFINEMENTS, _REFINEMENT_LENGTH = 3, 25, 10
-_SHARP = 1e-3  # the points' change in one refinement, relative to the model
 
 Weights = dict[str, float]  # μ and γ, under the names that `Prior` gives them
-
-
-class Refinement(NamedTuple):
-    estimate: np.ndarray
-    step: float
-    iterations: int
 
 
 class Formulation:
@@ -82,7 +71,7 @@ class Formulation:
     def start_run(self, field: Field, weights: Weights) -> Iteration:
         measurement = field.measurement
         dictionary = self._dictionary(measurement.observation)
-        prior = self._prior(field, field.estimate, dictionary, weights)
+        prior = self.prior(field, dictionary, weights)
         term, data = measurement.term(self.white, field.support, field.estimate)
         positive = self._settings.positivity
         problem = Problem(term, self.band_weights, prior, dictionary, field.support, positive)
@@ -96,33 +85,11 @@ class Formulation:
         tau = settings.tau and settings.tau * units.cost / units.flux**2
         return PaperSteps(problem, sigma and sigma * units.cost, tau)
 
-    def refine(self, field: Field, step: float | None) -> Refinement:
-        """Let the estimate and its local weights improve each other, with the whole dictionary.
-
-        It goes on while points sharpen, which the short steps that follow would be slow to do.
-        """
-        run = self.start_run(replace(field, start=field.estimate), self.typical)
-        steps = AdaptiveSteps(step)
-        for count in range(1, _MAX_REFINEMENTS + 1):
-            at_points = np.s_[:, run.problem.prior.points]
-            before = run.model.reshape(len(run.model), -1)[at_points]
-            steps.run_epoch(run, _REFINEMENT_LENGTH)
-            if count < _REWEIGHTINGS:
-                prior = self._prior(field, run.model, run.problem.dictionary, self.typical)
-                run.switch_to(replace(run.problem, prior=prior), run.data)
-            elif norm(run.model.reshape(len(run.model), -1)[at_points], before) <= _SHARP * norm(
-                run.model
-            ):
-                break
-        step = step_for_faint_emission(run, steps.primal)
-        return Refinement(run.model, step, count * _REFINEMENT_LENGTH)
-
     def _dictionary(self, observation: Observation) -> Dictionary:
         return Dictionary(self._settings.bases, observation.shape, observation.dtype)
 
-    def _prior(
-        self, field: Field, estimate: np.ndarray, dictionary: Dictionary, weights: Weights
-    ) -> Prior:
+    def prior(self, field: Field, dictionary: Dictionary, weights: Weights) -> Prior:
+        estimate = field.estimate
         prior = Prior(weights["mu"], weights["gamma"], self._beta)
         if self._reweighting == "paper":
             prior.alpha = paper_alpha(estimate, self._epsilon)

@@ -28,7 +28,7 @@ import numpy as np
 from muffin_task.operators.duals import DualStep
 from muffin_task.operators.jit import kernel
 from muffin_task.parallel.team import Team
-from muffin_task.solver.points import fill_values
+from muffin_task.solver.points import Filler
 from muffin_task.solver.problem import Problem
 
 
@@ -59,7 +59,8 @@ class Iteration:
     _STATE = ("x", "models", "u", "v", "q", "spatial_push", "spectral_push", "fill", "fill_push")
 
     def __init__(self, problem: Problem, data: np.ndarray, start: np.ndarray, team: Team) -> None:
-        self.team = team
+        """The run takes ``start`` over: it becomes `marked`, and changes with every `mark`."""
+        self.team, self.marked = team, start
         self.derivatives: tuple[str, ...] = ()  # by the logarithm of which weight, from track 1
         self.x = start[None].copy()
         self.models = self.x.copy()  # unlike x, always within the constraints
@@ -73,6 +74,10 @@ class Iteration:
     @property
     def model(self) -> np.ndarray:
         return self.models[0]
+
+    def mark(self) -> None:
+        """End an epoch: from here on, the model's movement is measured anew."""
+        self.marked[...] = self.model
 
     def gradient(self, band: int, image: np.ndarray) -> np.ndarray:
         """Of the band's data term, without its weight."""
@@ -106,7 +111,8 @@ class Iteration:
         self.problem, self.data = problem, data
         if (points := problem.prior.points) is not self._points:
             self._points = points
-            self.fill = np.array([[fill_values(image, points) for image in x] for x in self.x])
+            filler = Filler(points, self.x.shape[2:])
+            self.fill = np.array([list(map(filler.values, x)) for x in self.x])
             self.fill_push = np.zeros_like(self.fill)  # W_sᵀu at the points
         self._fits = [problem.term.fit(None if n else data, x) for n, x in enumerate(self.x)]
 

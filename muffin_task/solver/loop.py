@@ -46,7 +46,8 @@ class Loop:
             if twin is not None:
                 twin.step(steps)
             self._steps.observe(self.run, last=left == 0)
-        moved = self._monitor.check(self.run.model, movement, self._history)
+        moved = self._monitor.check(self.run, movement, self._history)
+        self.run.mark()
         return moved if done == count else np.inf
 
     def tune(self, estimator: RiskEstimator, descent: Descent, calibrate: bool, tol: float) -> None:

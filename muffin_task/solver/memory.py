@@ -14,14 +14,14 @@ from muffin_task.solver.field import tuning_shape
 
 # In cubes. benchmarks/memory.py compares the estimate with measurements.
 _TRACK = 6  # the iterate, the model, two duals and two syntheses, without the wavelets' duals
-_COMMON = 4.5  # the scaled data, and what is kept from one epoch to compare with the next
+_COMMON = 3.5  # the scaled data, and what is kept from one epoch to compare with the next
 _PERIODIC, _LINEAR = 1.5, 6.5  # the data term
 _COMPLETION = 6  # of a small PSF
 _SURVEY_DUALS = 6  # its two bases and its residuals
 _IUWT_PLANES = 7
 # In images, for each thread.
 _PERIODIC_SCRATCH, _LINEAR_SCRATCH = 10, 28
-_RUNTIME = 150e6  # bytes for the compiler
+_RUNTIME = 250e6  # bytes for the libraries and the compiler
 
 
 def estimate_memory(

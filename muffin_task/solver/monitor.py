@@ -8,7 +8,7 @@ from muffin_task.errors import DivergenceError
 from muffin_task.result import Progress, Record
 from muffin_task.solver.field import Field
 from muffin_task.solver.iteration import Iteration, Movement
-from muffin_task.solver.steps import norm
+from muffin_task.solver.norms import norm
 
 _RUNAWAY = 1e3  # residual, in units of the one at the start
 _SAMPLING = 7  # the residual's change is judged on every so many pixels
@@ -69,16 +69,16 @@ class Monitor:
     def __init__(self, field: Field, floor: float) -> None:
         """A model whose norm is below ``floor`` counts as being that large."""
         self._measurement, self._truth, self._floor = field.measurement, field.truth, floor
-        self._model = field.start.copy()
         squares, self._samples = self._measure(field.start)
         self._initial = max(squares.sum(), norm(field.measurement.observation.data) ** 2)
         self.inexactness = np.inf  # below ``tol`` when the data are fitted as if free of noise
         self.swing = 0.0  # the model's relative change in the last iteration
         self.growth = 0.0  # the residual's norm over that of the data, or of the start if larger
 
-    def check(self, model: np.ndarray, movement: Movement, history: History) -> float:
-        """How far the model has moved since the last check: the figure that ``tol`` bounds."""
+    def check(self, run: Iteration, movement: Movement, history: History) -> float:
+        """How far the model has moved since its mark: the figure that ``tol`` bounds."""
         observation, record = self._measurement.observation, history.records[-1]
+        model = run.model
         squares, samples = self._measure(model)
         self.growth = (squares.sum() / self._initial) ** 0.5 if self._initial else 0.0
         if not self.growth < _RUNAWAY:
@@ -91,11 +91,11 @@ class Monitor:
         size = max(norm(model), self._floor)
         # A model that swings to and fro can be back where it was at the last check.
         self.swing = movement.model_change**0.5 / size
-        moved = max(norm(model, self._model) / size, self.swing)
+        moved = max(norm(model, run.marked) / size, self.swing)
         level = max(norm(samples), _RESIDUAL_FLOOR * samples.size**0.5)
         # Bright sources rule the model's norm, so faint ones are watched in the residual.
         stirred = norm(samples, self._samples) / (_RESIDUAL_SLACK * level)
-        self._model[...], self._samples = model, samples
+        self._samples = samples
         # Without noise the priors hardly act, and what the data do not see drifts for ever.
         self.inexactness = (squares.sum() / count) ** 0.5 / _EXACT_FIT
         return min(max(moved, stirred), self.inexactness)

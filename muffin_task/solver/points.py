@@ -35,11 +35,20 @@ def find_points(image: np.ndarray, beam: float, noise: float) -> np.ndarray:
     return np.flatnonzero(ndimage.binary_dilation(peaks, np.ones((3, 3), bool)))
 
 
-def fill_values(image: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """A first fill: at each point, the mean of the nearby pixels that are not points."""
-    if not len(points):
-        return np.empty(0, image.dtype)
-    known = np.ones_like(image)
-    known.flat[points] = 0
-    sums, counts = (ndimage.uniform_filter(a, 5).flat[points] for a in (image * known, known))
-    return sums / np.maximum(counts, 1 / 25)
+class Filler:
+    """A first fill: at each point, the mean of the pixels within two that are not points."""
+
+    def __init__(self, points: np.ndarray, shape: tuple[int, ...]) -> None:
+        self._points = points
+        (y, x), (down, right) = np.divmod(points[:, None], shape[1]), np.divmod(np.arange(25), 5)
+        self._near = np.ravel_multi_index((y + down - 2, x + right - 2), shape, mode="clip")
+        known = ~np.isin(self._near, points)
+        self._shares = known / np.maximum(known.sum(axis=1, keepdims=True), 1)
+
+    def values(self, image: np.ndarray) -> np.ndarray:
+        return np.sum(image.take(self._near) * self._shares, axis=1).astype(image.dtype)
+
+    def filled(self, image: np.ndarray) -> np.ndarray:
+        copy = image.copy()
+        copy.put(self._points, self.values(image))
+        return copy

@@ -9,7 +9,8 @@ from scipy import ndimage
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.solver.measurement import Measurement
 from muffin_task.solver.noise import NoiseScales
-from muffin_task.solver.points import fill_values, find_points
+from muffin_task.solver.norms import spectrum_norms
+from muffin_task.solver.points import Filler, find_points
 from muffin_task.solver.problem import Prior
 
 
@@ -45,10 +46,7 @@ def local_prior(
     norms = spectrum_norms(estimate)
     points = find_points(norms, beam, scales.flux)
 
-    def without_points(image: np.ndarray) -> np.ndarray:
-        diffuse = image.copy()
-        diffuse.flat[points] = fill_values(image, points)
-        return diffuse
+    without_points = Filler(points, norms.shape).filled
 
     def squared_coefficients(image: np.ndarray) -> np.ndarray:
         coefficients = dictionary.analyse(without_points(image))
@@ -95,7 +93,3 @@ def paper_beta(estimate: np.ndarray, dictionary: Dictionary, epsilon: float) -> 
     """β_l = 1 / (‖W_s x_l‖₂ + ε)"""
     norms = [float(np.linalg.norm(dictionary.analyse(image))) for image in estimate]
     return 1 / (np.array(norms) + epsilon)
-
-
-def spectrum_norms(cube: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("lyx,lyx->yx", cube, cube))

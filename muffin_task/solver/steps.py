@@ -3,9 +3,9 @@
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from muffin_task.solver.iteration import Iteration, Steps
+from muffin_task.solver.norms import norm
 from muffin_task.solver.problem import Prior, Problem
 
 _PAPER_DUAL_SHARE = 0.25
@@ -15,7 +15,7 @@ _BALANCE = 0.6
 _LEAST_SHARE = 0.03
 _STEP_RANGE = (1 / 5, 30)  # of the dual steps, around the ratio of the dual and primal norms
 _CURVATURE_MARGIN = 4
-_SAMPLING = (17, 5, 5)  # the duals are bounded, so a sample of each gives its norm
+_SAMPLING = (31, 11, 11)  # the duals are bounded, so a sample of each gives its norm
 
 
 class StepRule(Protocol):
@@ -84,11 +84,11 @@ class AdaptiveSteps:
     patience = 10
 
     def __init__(self, primal: float | None = None, skip_points: bool = False) -> None:
-        """Bright points want long steps and all else short ones; ``skip_points`` serves the rest."""
+        """Bright points want long steps and the rest short ones, which ``skip_points`` picks."""
         self._skip_points = skip_points
         self._duals = np.full(3, 1 / (3 * (primal or 1)))  # σ_u ‖W_s‖², σ_v, σ_q
         self._age = 0 if primal is None else _OPENING
-        self._anchors: list[np.ndarray] | None = None
+        self._marks: list[np.ndarray] | None = None  # of the duals, at the end of the last epoch
 
     @property
     def primal(self) -> float:
@@ -126,11 +126,10 @@ class AdaptiveSteps:
         masks = [skipped, (), (), ()]
         sizes = np.array([norm(part, skip=skip) for part, skip in zip(state, masks, strict=True)])
         moves = sizes
-        if self._anchors is not None:
-            moves = np.array(list(map(norm, state, self._anchors, masks)))
+        if self._marks is not None:
+            moves = np.array(list(map(norm, state, [run.marked, *self._marks], masks)))
         if keep:
-            self._anchors = None  # before the next ones are allocated
-            self._anchors = [part.copy() for part in state]
+            self._marks = [part.copy() for part in state[1:]]
         if not (moves[0] > 0 and sizes[0] > 0 and moves[1:].any() and sizes[1:].any()):
             return
         scale = np.sqrt(np.multiply(_SAMPLING, (run.problem.dictionary.norm_squared, 1, 1)))
@@ -140,16 +139,6 @@ class AdaptiveSteps:
         shares = np.maximum(wanted / wanted.sum(), _LEAST_SHARE)
         wanted = total * shares / shares.sum()
         self._duals = wanted if self._age <= _OPENING else np.sqrt(wanted * self._duals)
-
-
-def norm(cube: np.ndarray, other: np.ndarray | None = None, skip: ArrayLike = ()) -> float:
-    """‖cube − other‖ without the pixels at the flat indices ``skip``, and with no temporary cube."""
-    total = 0.0
-    for band in cube if other is None else map(np.subtract, cube, other):
-        squares = np.square(band)
-        squares.put(skip, 0)
-        total += squares.sum(dtype=float)
-    return float(np.sqrt(total))
 
 
 def step_for_faint_emission(run: Iteration, step: float) -> float:

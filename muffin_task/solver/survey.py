@@ -23,10 +23,11 @@ from muffin_task.solver.noise import (
     white_floor,
     whiteness,
 )
+from muffin_task.solver.norms import norm
 from muffin_task.solver.problem import Prior, Problem
 from muffin_task.solver.psf_checks import asymmetry
 from muffin_task.solver.reweighting import few_bands_factor, local_prior
-from muffin_task.solver.steps import AdaptiveSteps, norm
+from muffin_task.solver.steps import AdaptiveSteps
 from muffin_task.solver.support import SupportFinder
 
 _BASES = ("db2", "db3")
@@ -81,11 +82,10 @@ class Survey:
         quiet = self._inspect(model, residual)
         while self._support.any() and iterations < _MAX_ROUNDS * _ROUND:
             # After a restart nothing is known of the sky.
-            before = np.zeros_like(model) if self._run is None else model.copy()
-            run = self._fit(before)
+            run = self._fit(np.zeros_like(model) if self._run is None else model)
             model, iterations = run.model, iterations + _ROUND
-            model_settled = norm(model, before) <= _SETTLED_MODEL * norm(model)
-            del before
+            model_settled = norm(model, run.marked) <= _SETTLED_MODEL * norm(model)
+            run.mark()
             # Unlike the constrained model, x fits the data closely after a few iterations.
             previous, residual = residual, self._measurement.residual(run.x[0])
             changes = [norm(residual[b, None], previous[b, None]) for b in self._live]

@@ -4,6 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
+from muffin_task.settings import Settings
+from muffin_task.solver.preparation import Preparation
 from muffin_task.solver.risk import Risk
 
 _LARGEST_STEP = np.log(3)
@@ -13,6 +15,9 @@ _RANGE = 30  # the factor allowed on either side of the typical weight
 # The risk takes calibration errors for sky, and would drop both priors to fit them. So the product
 # of the two weights keeps this part of its typical value.
 _LEAST_PRODUCT = 0.4
+# Sidelobes beyond the PSF's edge pass for sky too. Where they are over this part of the noise, each
+# weight keeps the second part of its typical value.
+_TOLERABLE_SIDELOBES, _LEAST_UNDER_SIDELOBES = 0.5, 0.5
 _LEAST_UPDATES, _MAX_UPDATES = 3, 15
 
 
@@ -23,6 +28,22 @@ class Descent(Protocol):
         """The next values of the tuned weights."""
 
 
+def choose_descent(settings: Settings, preparation: Preparation) -> Descent:
+    formulation = preparation.formulation
+    if settings.tuning == "auto":
+        typical = np.array([formulation.typical[name] for name in settings.tuned])
+        variance = formulation.scales.gradient * formulation.scales.flux
+        disturbed = preparation.sidelobes > _TOLERABLE_SIDELOBES
+        return BalancingDescent(
+            typical, variance, _LEAST_UNDER_SIDELOBES if disturbed else 1 / _RANGE
+        )
+    if settings.tuning_steps is None:
+        return PlainDescent(None)
+    given = dict(zip(("mu", "gamma"), settings.tuning_steps, strict=True))
+    steps, units = np.array([given[name] for name in settings.tuned]), formulation.units
+    return PlainDescent(steps * units.cost / units.weight**2)
+
+
 class BalancingDescent:
     """Steps on the logarithms of the weights, free of units and of a step size.
 
@@ -30,13 +51,13 @@ class BalancingDescent:
     the weight, so its logarithm tells how far off the weight is, not only in which direction.
     """
 
-    def __init__(self, typical: np.ndarray, variance: float, least: np.ndarray) -> None:
+    def __init__(self, typical: np.ndarray, variance: float, least: float) -> None:
         """``variance`` is the risk that one fitted sample of noise adds, and ``least`` the
         lowest that each weight may go, as a part of the typical one.
         """
         self._typical, self._variance = typical, variance
         self._gains, self._previous = np.ones(len(typical)), np.zeros(len(typical))
-        self._lowest, self._updates = np.log(np.maximum(least, 1 / _RANGE)), 0
+        self._lowest, self._updates = np.log(least), 0
         self.settled = False
 
     def update(self, weights: np.ndarray, risk: Risk) -> np.ndarray:
