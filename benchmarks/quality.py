@@ -47,6 +47,12 @@ def report(name: str, data: Observed, **options: Any) -> None:
     )
 
 
+def starts_and_grid(name: str) -> None:
+    data, options = scenarios.reference(SHARED / "data", name), scenarios.reference_options(name)
+    starts, best = scenarios.starts_and_best(data, options)
+    row(f"`{name}`", f"{min(starts):.2f} to {max(starts):.2f}", f"{best:.2f}")
+
+
 def main() -> None:
     folder = SHARED / "data"
     for boundary in ("periodic", "linear"):
@@ -56,6 +62,10 @@ def main() -> None:
         report(f"`{name}`", scenarios.reference(folder, name), **scenarios.reference_options(name))
     for name in scenarios.SKIES:
         report(name, scenarios.own_sky(folder, name))
+
+    heading("Cube", "From four starts, dB", "Best of the grid, dB")
+    for name in scenarios.REFERENCE_NOISE:
+        starts_and_grid(name)
 
     heading("Observation", "Flux by band, Jy", "Residual rms, mJy", "Inner 176², mJy", "Seconds")
     for name in ("3C111_CXU", "hd142"):

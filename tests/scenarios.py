@@ -1,5 +1,7 @@
 """The cubes on which quality is judged, for both the quality tests and the benchmarks."""
 
+import itertools
+
 import numpy as np
 from astropy.io import fits
 
@@ -13,6 +15,7 @@ from tests.simulated import (
     points,
     read_layout,
     relative_frequencies,
+    snr,
 )
 
 SHAPE = (128, 128)
@@ -28,6 +31,23 @@ def reference(shared_data, name):
 
 def reference_options(name):
     return {"boundary": "periodic"} if name == "galaxy_paper" else {}
+
+
+def starts_and_best(data, options):
+    """The SNRs when tuning starts ten times off, and the best on a grid of weights."""
+
+    def score(**weights):
+        return snr(deconvolve(data.dirty, data.psf, **options, **weights).model, data.sky)
+
+    tuned = deconvolve(data.dirty, data.psf, **options)
+    starts = [
+        score(start_mu=a * tuned.mu, start_gamma=b * tuned.gamma)
+        for a, b in itertools.product((0.1, 10), repeat=2)
+    ]
+    return starts, max(
+        score(mu=a * tuned.mu, gamma=b * tuned.gamma, reweighting="local")
+        for a, b in itertools.product((0.25, 0.5, 1, 2), (0.5, 1, 2, 4))
+    )
 
 
 def observed(shared_data, name):
@@ -102,6 +122,9 @@ HARD_PROBLEMS = {
     "bright points, linear": (lambda: point_field(23), 1e-4, {"robust": 0}, (0.05, 1)),
     "wide natural beam, linear": (
         lambda: galaxy(8, SHAPE, 24), 0.05, {"robust": None, "oversampling": 2}, (0.03, 1),
+    ),
+    "bright points, natural beam, linear": (
+        lambda: point_field(26), 1e-4, {"robust": None}, (0.05, 1),
     ),
     "bright points, wide natural beam, linear": (
         lambda: point_field(25), 1e-4, {"robust": None, "oversampling": 2}, (0.05, 1),

@@ -28,6 +28,8 @@ from tests.simulated import convolve, galaxy, observe, points, snr
 DATA = Path(__file__).parent / "data"
 TRUTH = json.loads((DATA / "truth.json").read_text())
 WSCLEAN = [DATA / f"wsclean/sim-*-{kind}.fits" for kind in ("dirty", "psf")]
+pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+
 QUICK = ["--tuning", "none", "--threads", "1"]
 
 

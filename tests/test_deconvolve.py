@@ -9,7 +9,8 @@ import pytest
 from astropy.io import fits
 from scipy import ndimage
 
-from muffin_task import InputError, MuffinError, Settings, deconvolve
+from muffin_task import DivergenceError, InputError, MuffinError, Settings, deconvolve
+from muffin_task.solver.measurement import Measurement
 from tests.simulated import blob, convolve, distance, galaxy, observe, points, snr
 
 UNTUNED = {"tuning": "none", "threads": 1}
@@ -182,6 +183,36 @@ def test_support_finds_a_line_an_edge_source_and_faint_diffuse_emission():
     assert result.support.mean() < 0.3
     assert result.model[5, 73:78, 18:23].sum() == pytest.approx(0.03, rel=0.25)
     assert result.model[:, :5, 91:].sum() / 8 == pytest.approx(0.2, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("sky", "options"),
+    [
+        (galaxy(4, (32, 32)), {"robust": None, "oversampling": 2.5}),
+        (np.tile(blob((64, 64), (30, 34), (22, 18)), (4, 1, 1)), {"robust": -2}),
+    ],
+    ids=["wide beam", "wide source"],
+)
+def test_emission_that_fills_the_field_is_neither_missed_nor_overfitted(sky, options):
+    data = observe(sky, 0.1, **options)
+    result = deconvolve(data.dirty, data.psf, threads=1)
+    assert result.stop_reason == "converged"
+    assert result.model.sum() == pytest.approx(sky.sum(), rel=0.02)
+    assert 0.5 < np.median(result.noise) / data.noise < 2
+
+
+def test_a_divergent_automatic_noise_model_falls_back_to_white(data, monkeypatch, caplog):
+    term = Measurement.term
+
+    def broken_unless_white(self, white, *arguments):
+        made, values = term(self, white, *arguments)
+        return made, values if white else values * np.nan
+
+    monkeypatch.setattr(Measurement, "term", broken_unless_white)
+    assert deconvolve(data.dirty, data.psf, **UNTUNED).noise_model == "white"
+    assert "starting again" in caplog.text
+    with pytest.raises(DivergenceError):
+        deconvolve(data.dirty, data.psf, noise_model="interferometer", **UNTUNED)
 
 
 def test_sidelobes_beyond_an_image_sized_psf_are_not_taken_for_sources():

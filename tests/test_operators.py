@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 import pywt
@@ -6,6 +7,7 @@ from scipy import fft, ndimage, signal
 from muffin_task.operators.convolution import Convolution, Psf, whole
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.operators.duals import DualStep
+from muffin_task.operators.jit import kernel
 from muffin_task.operators.spectral import MAX_MATRIX_BANDS, SpectralTransform
 
 DAUBECHIES = [f"db{order}" for order in range(1, 9)]
@@ -93,6 +95,11 @@ def test_spectral_dual_step_equals_its_formula(bands, dtype):
     assert_close(out[0], pushed, dtype)
     assert_close(duals[0], relaxed, dtype)
     assert sum(moved) == pytest.approx(np.sum(change**2), rel=1e-4)
+
+
+def test_kernels_work_where_no_cache_can_be_written(monkeypatch):
+    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
+    assert kernel(lambda value: value + 1)(2) == 3
 
 
 def random_box(rng, shape):

@@ -5,6 +5,9 @@ import pytest
 from scipy import optimize
 
 from muffin_task import DivergenceError, deconvolve
+from muffin_task.parallel.team import Team
+from muffin_task.solver import observation
+from muffin_task.solver.completion import complete
 from tests import plain_muffin
 from tests.simulated import convolve, distance, galaxy, observe
 
@@ -96,6 +99,21 @@ def test_fast_and_paper_solvers_reach_the_same_minimiser(options):
     slow = deconvolve(dirty, psf, solver="paper", sigma=100, niter=5000, **options)
     fast = deconvolve(dirty, psf, niter=250, **options)
     assert distance(fast.model, slow.model) < 0.01
+
+
+def test_a_truncated_psf_is_completed_to_a_semidefinite_one():
+    dirty, psf, *_ = observe(galaxy(1, (32, 32)), 0, array="arms", small_psf=True)
+    completion = complete(observation.observe(dirty, psf, np.dtype(float)), Team(1))
+
+    def lowest_eigenvalue(kernel):
+        matrix = convolve(np.eye(1024).reshape(-1, 32, 32), kernel).reshape(1024, 1024)
+        return np.linalg.eigvalsh(matrix + matrix.T)[0] / 2
+
+    assert lowest_eigenvalue(psf) < -0.1
+    assert lowest_eigenvalue(completion.psf.planes) > -1e-9
+    known = completion.psf.planes[:, 16:47, 16:47] + completion.defect.planes
+    np.testing.assert_allclose(known, psf[:, 1:, 1:], atol=1e-6)
+    assert np.abs(completion.defect.planes).max() < 0.01
 
 
 def test_without_priors_the_result_is_non_negative_least_squares():

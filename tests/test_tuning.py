@@ -11,6 +11,7 @@ from muffin_task.solver.field import Field
 from muffin_task.solver.formulation import Formulation
 from muffin_task.solver.iteration import Steps
 from muffin_task.solver.measurement import Measurement
+from muffin_task.solver.probe import draw_probe
 from muffin_task.solver.risk import RiskEstimator
 from muffin_task.solver.steps import AdaptiveSteps
 from tests.simulated import convolve, distance, galaxy, observe, snr
@@ -128,6 +129,12 @@ def test_four_starts_end_alike(data, tuned):
         result = solve(data, start_mu=mu * tuned.mu, start_gamma=gamma * tuned.gamma)
         assert result.history[0]["mu"] == pytest.approx(mu * tuned.mu)
         assert snr(result.model, data.sky) == pytest.approx(snr(tuned.model, data.sky), abs=0.25)
+
+
+def test_the_probe_is_not_a_simulations_noise_of_the_same_seed(data):
+    observation = observation_module.observe(data.dirty, data.psf, np.dtype(float))
+    probe = draw_probe(observation, band=0, white=True, seed=0)
+    assert abs(np.mean(probe * np.random.default_rng(0).normal(size=probe.shape))) < 0.1
 
 
 def test_the_seed_decides_and_the_truth_only_watches(data, tuned):

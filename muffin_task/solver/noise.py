@@ -11,6 +11,7 @@ _MAD_TO_RMS = 1.4826
 _LEAST_QUIET_FRACTION = 0.25
 # Noise-free data are fitted to this fraction of their peak, which single precision can hold.
 NOISE_FLOOR = 1e-5
+_WEAK = 0.05  # of the response at which the noise has its power
 _STOPPED, _LEAST_STOPPED = 0.1, 500
 _EQUAL_NOISE_SPREAD = 1.25
 
@@ -38,6 +39,18 @@ def whiteness(observation: Observation, band: int, residual: np.ndarray) -> floa
     if not power.any() or not expected < 0.5:
         return 0.0  # nothing to measure, or a PSF so sharp that both kinds are alike
     return (float(power[weakest].mean() / power.mean()) - expected) / (1 - expected)
+
+
+def weak_power(observation: Observation, band: int, residual: np.ndarray) -> float:
+    """The power where the PSF is weak, over what noise of the same total power has there.
+
+    Noise gives 1 or more. The sky has passed through the PSF once more, and gives far less.
+    """
+    response, power = _spectra(observation, band, residual)
+    weak = response < _WEAK * np.sum(response**2) / response.sum()
+    if not (power.any() and response[weak].any()):
+        return 1.0
+    return float(power[weak].sum() / power.sum() * response.sum() / response[weak].sum())
 
 
 def white_floor(observation: Observation, band: int, residual: np.ndarray) -> float:

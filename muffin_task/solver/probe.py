@@ -11,6 +11,7 @@ from scipy import fft, ndimage, signal
 from muffin_task.operators.convolution import FourierGrid, fast_length, overlap, wrap
 from muffin_task.solver.observation import Observation
 
+_STREAM = 0x4D554646  # keeps the probe apart from a simulation's noise drawn with the same seed
 _RINGS = 6
 _LEAST_MODES = 60  # independent ones in a ring, for its power to be worth measuring
 _LARGEST_CORRECTION = 2.0  # in amplitude, at one time
@@ -18,7 +19,7 @@ _LARGEST_CORRECTION = 2.0  # in amplitude, at one time
 
 def draw_probe(observation: Observation, band: int, white: bool, seed: int) -> np.ndarray:
     """Noise of unit rms. It depends on the seed and the band, not on who draws it."""
-    random, shape = np.random.default_rng([seed, band]), observation.shape
+    random, shape = np.random.default_rng([seed, band, _STREAM]), observation.shape
     if white:
         return random.standard_normal(shape)
     psf, lags, tapers = observation.psf, [], []

@@ -93,11 +93,17 @@ class SupportFinder:
             self._search(scores, limits.tolist(), known, found)
 
         self._team.map(search, list(_groups(self._live)))
-        grown, margin = np.zeros_like(known), max(self._observation.beam, 2)
-        for scale, seeds in zip(self._scales, found, strict=True):
-            if seeds.any():
-                grown |= ndimage.distance_transform_edt(~seeds) <= margin + self._wings * scale
-        return grown
+        return np.logical_or.reduce(list(map(self._widen, found, self._scales)))
+
+    def brightest(self, dirty: np.ndarray) -> np.ndarray:
+        """Where to begin when emission fills the field, and so does not stand out from it."""
+        image = dirty.mean(axis=0)
+        image = image if self._positive else np.abs(image)
+        return self._widen(image > max(_PEAK_FRACTION * image.max(), 0), 0)
+
+    def _widen(self, seeds: np.ndarray, scale: float) -> np.ndarray:
+        margin = max(self._observation.beam, 2) + self._wings * scale
+        return ndimage.distance_transform_edt(~seeds) <= margin if seeds.any() else seeds
 
     def _search(
         self,

@@ -4,6 +4,7 @@ The noise of a dirty image hides under sidelobes, and faint emission does too. S
 turns: it fits what has been found so far, measures the residual, and looks for more.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,10 +21,12 @@ from muffin_task.solver.noise import (
     noise_scales,
     quiet_pixels,
     robust_rms,
+    weak_power,
     white_floor,
     whiteness,
 )
 from muffin_task.solver.norms import norm
+from muffin_task.solver.observation import Observation
 from muffin_task.solver.problem import Prior, Problem
 from muffin_task.solver.psf_checks import asymmetry
 from muffin_task.solver.reweighting import few_bands_factor, local_prior
@@ -41,6 +44,8 @@ _SETTLED_SUPPORT = 0.01  # growth in one round
 _CALM_ROUNDS = 6  # how long to wait for the model once all else has settled
 _MAX_ASYMMETRY = 0.1
 _WHITE = 0.4  # the `whiteness` from which noise counts as white
+_SKY_LIKE = 0.15  # the `weak_power` below which the dirty cube cannot be noise alone
+_CROWDED, _MOST_CROWDING = 2.0, 8.0
 _LEAST_WHITE = 0.3
 
 
@@ -72,7 +77,7 @@ class Survey:
         self._dictionary = Dictionary(_BASES, observation.shape, observation.dtype)
         self._support = np.zeros(observation.shape, bool)
         self._noise = np.ones(observation.bands)
-        self._sidelobes = 0.0
+        self._sidelobes, self._crowding = 0.0, 1.0
         self._steps = AdaptiveSteps()
         self._run: Iteration | None = None
 
@@ -80,6 +85,8 @@ class Survey:
         residual = self._observation.data
         model, iterations, calm_rounds = np.zeros_like(residual), 0, 0
         quiet = self._inspect(model, residual)
+        if not self._support.any() and self._typical(weak_power, residual) < _SKY_LIKE:
+            self._support = self._finder.brightest(residual)
         while self._support.any() and iterations < _MAX_ROUNDS * _ROUND:
             # After a restart nothing is known of the sky.
             run = self._fit(np.zeros_like(model) if self._run is None else model)
@@ -116,7 +123,7 @@ class Survey:
         """Measure the noise and grow the support. Returns the pixels that show the noise."""
         sidelobes = far_sidelobes(self._measurement, model, residual)
         quiet = self._measure_noise(model, residual, sidelobes)
-        if self._white is None and self._looks_white(residual):
+        if self._white is None and self._typical(whiteness, residual) > _WHITE:
             # The other data term has fitted this noise with spikes, so start afresh.
             self._white, self._run = True, None
         white = bool(self._white)
@@ -135,7 +142,7 @@ class Survey:
         # Weighting by noise here would feed back: a band that is fitted less looks noisier.
         weights = self._observation.live.astype(float)
         scales = noise_scales(self._observation, white, weights, self._noise)
-        mu = _MU * few_bands_factor(len(self._live))
+        mu = _MU * self._crowding * few_bands_factor(len(self._live))
         prior = Prior(mu * scales.gradient, _GAMMA * scales.gradient, beta=weights)
         prior = local_prior(prior, model, self._dictionary, self._measurement, scales, _KNEE)
         problem = Problem(term, weights, prior, self._dictionary, support, self._positive)
@@ -147,10 +154,13 @@ class Survey:
         self._steps.run_epoch(self._run, _ROUND)
         return self._run
 
-    def _looks_white(self, residual: np.ndarray) -> bool:
+    def _typical(
+        self, statistic: Callable[[Observation, int, np.ndarray], float], residual: np.ndarray
+    ) -> float:
+        """The median over a few of the bands."""
         sample = self._live[:: 1 + len(self._live) // 8]
-        values = self._team.map(lambda b: whiteness(self._observation, b, residual[b]), sample)
-        return bool(np.median(values) > _WHITE)
+        values = self._team.map(lambda b: statistic(self._observation, b, residual[b]), sample)
+        return float(np.median(values))
 
     def _measure_noise(
         self, model: np.ndarray, residual: np.ndarray, sidelobes: FarSidelobes | None
@@ -177,4 +187,8 @@ class Survey:
 
         self._noise = np.full(self._observation.bands, np.nan)
         self._noise[self._live] = self._team.map(measure, self._live)
+        # Where even the quiet pixels hold emission, positivity no longer keeps the fit off their
+        # noise. The wavelets must, or the estimate and the weights would drag each other to zero.
+        faintest = float(np.median(disturbance[quiet]) / np.nanmedian(self._noise))
+        self._crowding = float(np.clip(faintest / _CROWDED, 1, _MOST_CROWDING))
         return quiet
