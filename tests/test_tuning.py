@@ -150,7 +150,7 @@ def test_the_seed_decides_and_the_truth_only_watches(data, tuned):
 def test_tuned_weights_give_the_same_result_when_fixed(data, tuned):
     fixed = solve(data, mu=tuned.mu, gamma=tuned.gamma, reweighting=tuned.reweighting)
     assert {record["stage"] for record in fixed.history} == {"solving"}
-    assert distance(fixed.model, tuned.model) < 0.01
+    assert distance(fixed.model, tuned.model) < 1e-5
 
 
 @pytest.mark.parametrize(("fixed", "free", "value"), [("mu", "gamma", 0.01), ("gamma", "mu", 0.5)])

@@ -14,7 +14,7 @@ from muffin_task.result import Progress, Result
 from muffin_task.settings import Settings
 from muffin_task.solver.field import Field
 from muffin_task.solver.formulation import Weights
-from muffin_task.solver.loop import Loop
+from muffin_task.solver.loop import LEAST_ITERATIONS_TO_TUNE, Loop
 from muffin_task.solver.measurement import Measurement
 from muffin_task.solver.memory import check_memory
 from muffin_task.solver.monitor import History, Monitor
@@ -63,15 +63,15 @@ class _Deconvolution:
             field, self._prepared = prepare(self._measurement, settings, self._progress)
         self._formulation = self._prepared.formulation
         self._history = History(self._formulation.units, self._progress)
-        support, weights, loop = field.support, self._formulation.starting_weights(), None
+        support, weights = field.support, self._formulation.starting_weights()
         if settings.tol and not support.any():
             logger.warning("no emission stands out from the noise, so the model is empty")
             return self._result(np.zeros_like(field.start), support, weights, "no_emission")
-        if settings.tuned:
+        if settings.tuned and settings.niter >= LEAST_ITERATIONS_TO_TUNE:
             with self._timed("tuning"):
-                loop, weights = self._tune(field, weights)
+                weights = self._tune(field, weights)
         with self._timed("solving"):
-            loop = loop or self._start_loop(field, weights)
+            loop = self._start_loop(field, weights)
             del field
             reason, model = loop.solve(settings.tol), loop.run.model
             del loop
@@ -90,8 +90,8 @@ class _Deconvolution:
             steps = formulation.paper_steps(run.problem)
         return Loop(run, steps, monitor, self._history, settings.niter)
 
-    def _tune(self, field: Field, weights: Weights) -> tuple[Loop | None, Weights]:
-        """Returns the tuned weights, and the loop if it ran on the whole field and can go on."""
+    def _tune(self, field: Field, weights: Weights) -> Weights:
+        """Only the weights are kept, so that the result owes nothing to where they started."""
         settings, formulation = self._settings, self._formulation
         part = field.for_tuning(formulation.scales.flux)
         loop = self._start_loop(part, weights)
@@ -101,12 +101,10 @@ class _Deconvolution:
         )
         calibrate = not formulation.white and settings.noise is None
         loop.tune(estimator, choose_descent(settings, self._prepared), calibrate, settings.tol)
-        del estimator
-        loop.run.differentiate(())
         prior, unit = loop.run.problem.prior, formulation.units.weight
         message = "tuned to mu %.3g and gamma %.3g, for reweighting %r"
         logger.info(message, prior.mu * unit, prior.gamma * unit, settings.applied_reweighting)
-        return loop if part is field else None, {"mu": prior.mu, "gamma": prior.gamma}
+        return {"mu": prior.mu, "gamma": prior.gamma}
 
     def _result(
         self, model: np.ndarray, support: np.ndarray, weights: Weights, reason: str

@@ -25,11 +25,11 @@ class Field:
     truth: np.ndarray | None
 
     def for_tuning(self, noise: float) -> "Field":
-        """Itself if small, or else the part with the most emission."""
+        """All of it if small, or else the part with the most emission, with a start of its own."""
         observation = self.measurement.observation
         shape = tuning_shape(observation.bands, observation.shape)
         if shape == observation.shape:
-            return self
+            return replace(self, start=self.start.copy())
         box = _richest_box(self.estimate, noise, shape)
 
         def crop(array: np.ndarray) -> np.ndarray:

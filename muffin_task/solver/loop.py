@@ -11,6 +11,7 @@ from muffin_task.solver.steps import StepRule
 from muffin_task.solver.tuning import Descent
 
 _TUNING_INTERVAL = 10  # the paper's Δ
+LEAST_ITERATIONS_TO_TUNE = 4 * _TUNING_INTERVAL
 _WORSE_THAN_NOTHING = 2  # a final residual this many times the data is no result
 _WILD_SWING = 0.5
 _GRACE = 20  # the first iterations may overshoot
@@ -37,8 +38,6 @@ class Loop:
     def advance(self, stage: str, count: int, twin: Iteration | None = None) -> float:
         """Run one epoch. Returns how far the model moved, or infinity if it was cut short."""
         done = min(count, self.remaining)
-        if done == 0:
-            return np.inf
         for left in reversed(range(done)):
             steps = self._steps.next(self.run.problem, last=left == 0)
             movement = self.run.step(steps)
@@ -55,7 +54,7 @@ class Loop:
         problem, names, units = self.run.problem, self.run.derivatives, self._history.units
         # The derivatives start from zero, and need an epoch to take shape.
         self.advance("tuning", _TUNING_INTERVAL, estimator.twin)
-        # Half of the iterations are kept for solving, which may begin anew on a larger field.
+        # Half of the iterations are kept for solving.
         while self.remaining > self._niter // 2 and not descent.settled:
             if self._monitor.inexactness < tol:
                 break  # there is no noise to weigh the priors against

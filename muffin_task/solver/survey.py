@@ -167,10 +167,8 @@ class Survey:
     ) -> np.ndarray:
         """Use the pixels least touched by the fit and by unknown sidelobes, and return them."""
         beam, valid = self._observation.beam, self._observation.valid
-        disturbance = ndimage.uniform_filter(np.abs(model.mean(axis=0)), 2 * int(beam) + 1)
-        disturbance *= beam**2
-        if sidelobes is not None:
-            disturbance += sidelobes.rms(self._live)
+        emission = beam**2 * ndimage.uniform_filter(np.abs(model.mean(axis=0)), 2 * int(beam) + 1)
+        disturbance = emission if sidelobes is None else emission + sidelobes.rms(self._live)
         # What is well below the noise disturbs nothing.
         disturbance = np.maximum(disturbance, 0.3 * float(np.nanmedian(self._noise)))
         quiet = quiet_pixels(disturbance, self._observation.seen)
@@ -189,6 +187,6 @@ class Survey:
         self._noise[self._live] = self._team.map(measure, self._live)
         # Where even the quiet pixels hold emission, positivity no longer keeps the fit off their
         # noise. The wavelets must, or the estimate and the weights would drag each other to zero.
-        faintest = float(np.median(disturbance[quiet]) / np.nanmedian(self._noise))
+        faintest = float(np.median(emission[quiet]) / np.nanmedian(self._noise))
         self._crowding = float(np.clip(faintest / _CROWDED, 1, _MOST_CROWDING))
         return quiet

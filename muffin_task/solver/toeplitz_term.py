@@ -121,7 +121,7 @@ class _ToeplitzFit:
         for _ in range(_MAX_STEPS):
             preconditioned = term.precondition(band, residual, shift)
             energy = _turn(direction, preconditioned, residual, previous)
-            if not energy > 0:
+            if energy <= 0:  # NaN goes on, to be reported
                 break
             bent = term.gradient(band, direction, None)
             curvature, error, stride = _advance(
