@@ -292,6 +292,13 @@ def test_any_shape_and_setting_gives_a_finite_result_or_a_clear_error(caplog):
     assert solved > 70
 
 
+def test_memory_order_and_byte_order_do_not_matter(data):
+    arrays = {"dirty": data.dirty, "psf": data.psf, "mask": data.sky > 0, "start_model": data.sky}
+    awkward = {k: np.asfortranarray(v, v.dtype.newbyteorder(">")) for k, v in arrays.items()}
+    expected = deconvolve(**arrays, **UNTUNED).model
+    assert distance(deconvolve(**awkward, **UNTUNED).model, expected) < 1e-4
+
+
 def test_an_image_is_one_band():
     data = observe(galaxy(1, (45, 62)), 0.02)
     result = deconvolve(data.dirty[0], data.psf[0], threads=1)

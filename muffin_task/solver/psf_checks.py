@@ -37,27 +37,25 @@ def inspect_psf(planes: np.ndarray) -> Psf:
 
 
 def refuse_swapped(dirty: np.ndarray, psf: np.ndarray) -> None:
+    """Judged on the first band that is blank in neither."""
+    pairs = (pair for pair in zip(dirty, psf, strict=True) if all(_peak(p)[1] for p in pair))
+    if (pair := next(pairs, None)) and _is_more_like_a_psf(*pair):
+        raise InputError(
+            "the dirty cube and the PSF look swapped: the first is centred and symmetric like a "
+            "PSF, and the second is not. Give the dirty cube first"
+        )
+
+
+def _is_more_like_a_psf(plane: np.ndarray, other: np.ndarray) -> bool:
     """A PSF peaks in its middle and is symmetric about it, which a real sky hardly is."""
-    for dirty_plane, psf_plane in zip(dirty, psf, strict=True):
-        (dirty_centre, dirty_peak), (psf_centre, psf_peak) = _peak(dirty_plane), _peak(psf_plane)
-        if dirty_peak == 0 or psf_peak == 0:
-            continue
-        if dirty_peak < 0 or dirty_centre != _middle(dirty_plane):
-            return
-        only_dirty_has_unit_peak = abs(dirty_peak - 1) < 1e-4 < abs(psf_peak - 1)
-        ratio = 1 if only_dirty_has_unit_peak else 10
-        floor = 1e-5  # rounding
-        if asymmetry(psf_plane, psf_centre) > ratio * asymmetry(dirty_plane, dirty_centre) + floor:
-            break
-        if only_dirty_has_unit_peak and psf_centre != _middle(psf_plane):
-            break
-        return
-    else:
-        return
-    raise InputError(
-        "the dirty cube and the PSF look swapped: the first is centred and symmetric like a PSF, "
-        "and the second is not. Give the dirty cube first"
-    )
+    (centre, peak), (other_centre, other_peak) = _peak(plane), _peak(other)
+    if peak < 0 or centre != _middle(plane):
+        return False
+    only_unit_peak = abs(peak - 1) < 1e-4 < abs(other_peak - 1)
+    if only_unit_peak and other_centre != _middle(other):
+        return True
+    margin, rounding = 1 if only_unit_peak else 10, 1e-5
+    return asymmetry(other, other_centre) > margin * asymmetry(plane, centre) + rounding
 
 
 def asymmetry(plane: np.ndarray, centre: tuple[int, int]) -> float:
