@@ -74,6 +74,8 @@ def estimated_and_true_risk(data, white, seed, factor=1.0, derivatives=()):
         run.step(step)
         estimator.twin.step(step)
         steps.observe(run, last=count % 20 == 19)
+        if count % 20 == 19:
+            run.mark()
     error = run.model * formulation.units.flux - data.sky
     blurred = convolve(error, data.psf, periodic=white)
     true = np.sum(blurred * (blurred if white else error))
@@ -86,7 +88,7 @@ def estimated_and_true_risk(data, white, seed, factor=1.0, derivatives=()):
 @pytest.mark.parametrize("white", [True, False])
 def test_mean_risk_estimate_is_within_a_tenth_of_the_true_risk(white):
     sky, estimates, truths = galaxy(4, (96, 96)), [], []
-    for seed in range(16):
+    for seed in range(48):  # the mean then scatters by about 3%
         data = observe(sky, 0.1, white=white, periodic=white, robust=None, seed=seed)
         estimate, true, _ = estimated_and_true_risk(data, white, seed)
         # Take out terms that no model affects: of mean zero, or the constant that is left out.
