@@ -41,7 +41,7 @@ class Dictionary:
     """
 
     def __init__(self, bases: Sequence[str], shape: tuple[int, int], dtype: np.dtype) -> None:
-        self.bases, self.shape, self.dtype = tuple(bases), shape, np.dtype(dtype)
+        self.shape, self.dtype = shape, np.dtype(dtype)
         self.norm_squared = len(bases)
         self._plan = np.zeros((len(bases), 4), np.intp)
         self._filters = np.zeros((len(bases), 3, daubechies.MAX_TAPS, 2), dtype)
@@ -55,7 +55,6 @@ class Dictionary:
             self._largest = max(self._largest, count)
         spare_plane = shape[0] * shape[1] if "iuwt" in bases else 0
         self._layout = plan_layout(*shape, self._largest + spare_plane)
-        self.scratch_size = self._layout.size
         self._scratch = Scratch()
         self._nothing = np.empty(0, dtype)
 
