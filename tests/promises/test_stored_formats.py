@@ -1,0 +1,84 @@
+"""Files that released versions wrote. Never write them anew: add those of a new version."""
+
+import json
+import tarfile
+from pathlib import Path
+
+import pytest
+from astropy.io import fits
+
+from muffin_task.casa import muffin
+from tests.commands import succeed
+from tests.promises.offered import key_paths
+from tests.simulated import distance
+
+STORED = Path(__file__).parents[1] / "data/formats"
+
+
+def stored_runs():
+    """Each archive's ``commands.json`` names its checkpoints, and gives their commands."""
+    for path in sorted(STORED.glob("checkpoints-*.tar.xz")):
+        with tarfile.open(path) as archive:
+            for name, command in json.load(archive.extractfile("commands.json")).items():
+                yield pytest.param(path, name, command, id=name)
+
+
+def unpack(path):
+    options = {"filter": "data"} if hasattr(tarfile, "data_filter") else {}
+    with tarfile.open(path) as archive:
+        archive.extractall(**options)
+
+
+def read_json(path):
+    return json.loads(Path(path).read_text())
+
+
+@pytest.mark.parametrize(("archive", "name", "command"), list(stored_runs()))
+def test_checkpoints_resume(archive, name, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    unpack(archive)
+    assert "resuming" in succeed(*command, "--out", name, "--resume")
+    assert not Path(f"{name}.checkpoint").exists()
+    succeed(*command, "--out", "afresh")
+    resumed, afresh = (fits.getdata(f"{prefix}.model.fits") for prefix in (name, "afresh"))
+    # Each polarisation by itself, lest a bright one hide a faint one.
+    planes = (cube.reshape(-1, *cube.shape[-3:]) for cube in (resumed, afresh))
+    for pair in zip(*planes, strict=True):
+        assert distance(*pair) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("sample", "command", "written"),
+    [
+        ("summary-1.json", "deconvolve dirty.fits psf.fits", "out.summary.json"),
+        (
+            "summary-1-image.json",
+            "image b.ms --imsize 24 --cell 6arcsec --nmajor 1",
+            "out.summary.json",
+        ),
+        (
+            "metrics-1.json",
+            "compare dirty.fits psf.fits --truth sky.fits --deconvolvers muffin,msmfs",
+            "out/metrics.json",
+        ),
+    ],
+    ids=["deconvolve", "image", "compare"],
+)
+def test_summaries_and_metrics_keep_their_keys(sample, command, written, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    unpack(STORED / "checkpoints-1-more.tar.xz")
+    fits.writeto("sky.fits", fits.getdata("dirty.fits").clip(0))  # any will do
+    succeed(*command.split(), "--niter", 2, "--out", "out")
+    stored, current = read_json(STORED / sample), read_json(written)
+    assert current["format"] == stored["format"]
+    assert not key_paths(stored) - key_paths(current)
+
+
+def test_a_last_file_opens_whole():
+    shell = {"__casashell_state__": {}, "muffin": muffin, "path": STORED / "muffin-1.last"}
+    exec("muffin.tget(path)", shell)
+    assert (shell["imagename"], shell["threshold"], shell["scales"]) == (
+        "cube",
+        "1mJy",
+        [0, 3, 10, 30],
+    )
