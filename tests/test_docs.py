@@ -38,7 +38,7 @@ def run_page(page, folder, environment):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("docs")
-    (folder / "tests").symlink_to(ROOT / "tests")
+    (folder / "data").symlink_to(ROOT / "data")
     succeed("demo", "--out", folder / "muffin-demo")
     return folder
 
