@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.common import SHARED, heading, row, timed
-from muffin_task import io
+from muffin_task import formats
 from tests.scenarios import WSCLEAN_IMAGES, unpack
 
 WSCLEAN = (
@@ -69,7 +69,7 @@ def beside_wsclean() -> None:
             for label, imager in (("MUFFIN", muffin), ("WSClean", wsclean)):
                 seconds, stem = imager(sets, options, Path(scratch))
                 image, residual, model = (
-                    io.open_cube(f"{scratch}/{stem}{kind}.fits").read().mean(axis=0)
+                    formats.open_cube(f"{scratch}/{stem}{kind}.fits").read().mean(axis=0)
                     for kind in ("image", "residual", "model")
                 )
                 row(

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import SHARED, heading, row, timed
 from muffin_task import deconvolve
-from muffin_task.baselines.multiscale import silence
+from muffin_task.baselines.radler import silence
 from tests import scenarios
 from tests.multiscale_clean import best_clean
 from tests.simulated import Observed, galaxy, observe, snr

@@ -13,11 +13,12 @@ from astropy.io import fits
 
 from benchmarks.common import heading, row, synthetic
 from muffin_task import Settings
-from muffin_task.files import FileJob
-from muffin_task.output_options import OutputOptions
-from muffin_task.parallel.launch import launch
-from muffin_task.parallel.ranks import Ranks
-from muffin_task.solver.memory import RUNTIME, estimate_memory, peak_memory
+from muffin_task.jobs.from_files import FileJob
+from muffin_task.options.outputs import OutputOptions
+from muffin_task.runtime.launch import launch
+from muffin_task.runtime.memory import RUNTIME, peak_memory
+from muffin_task.runtime.ranks import Ranks
+from muffin_task.solver.memory import estimate_memory
 
 PERIODIC = {"boundary": "periodic", "noise_model": "white"}
 FIXED = {"mu": 0.005, "gamma": 0.2, "noise": 0.05, "mask": "none", "tol": 0}

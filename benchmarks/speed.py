@@ -13,7 +13,7 @@ from benchmarks.common import SHARED, heading, row, synthetic, timed
 from muffin_task import deconvolve
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.operators.duals import DualStep
-from muffin_task.settings import DAUBECHIES
+from muffin_task.options.settings import DAUBECHIES
 
 WARM_UP = 10
 

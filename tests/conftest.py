@@ -1,7 +1,12 @@
 import signal
+import tarfile
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from muffin_task.simulation.layouts import spiral_array
+from tests.commands import succeed
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -23,3 +28,31 @@ def shared_data():
     if not (SHARED / "data").is_dir():
         pytest.skip("../shared/data is absent")
     return SHARED / "data"
+
+
+@pytest.fixture
+def casa_images(shared_data, tmp_path):
+    """Unpack samples of tclean's images, and give the name of the first."""
+
+    def unpack(*names):
+        for name in names:
+            with tarfile.open(shared_data / f"imagers/casa/{name}.tar.gz") as archive:
+                archive.extractall(tmp_path)
+        return str(tmp_path / names[0])
+
+    return unpack
+
+
+@pytest.fixture(scope="session")
+def layout(tmp_path_factory):
+    path = tmp_path_factory.mktemp("layout") / "array.txt"
+    np.savetxt(path, spiral_array().positions[:131:4])
+    return path
+
+
+@pytest.fixture(scope="session")
+def halo(tmp_path_factory, layout):
+    """The prefix of a small simulation, under a name that needs escaping."""
+    prefix = tmp_path_factory.mktemp("halo") / "<b>é & co"
+    succeed("simulate", "halo", "--imsize", 48, "--nchan", 6, "--layout", layout, "--out", prefix)
+    return prefix

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from muffin_task import imaging, io
+from muffin_task import formats
 from muffin_task.analysis.spectral_index import IndexFit
+from muffin_task.deconvolution.norms import energy, finite_part
 from muffin_task.errors import InputError
-from muffin_task.imaging.beam_fit import find_peak
 from muffin_task.operators.convolution import Convolution, Psf, whole
-from muffin_task.solver.norms import energy, finite_part
+from muffin_task.sky import Beam, convolve_with_beam, fit_beams
+from muffin_task.sky.beam_fit import find_peak
 
 Pixel = tuple[int, int]  # x, y
 
@@ -21,8 +22,8 @@ class Run:
     """One method's cubes, and what its summary file says if it has one."""
 
     name: str
-    model: io.Cube
-    residual: io.Cube | None  # None for the true sky
+    model: formats.Cube
+    residual: formats.Cube | None  # None for the true sky
     summary: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -59,18 +60,16 @@ class Comparison:
 
     def __init__(
         self,
-        dirty: io.Cube,
-        psf: io.Cube,
+        dirty: formats.Cube,
+        psf: formats.Cube,
         runs: Sequence[Run],
-        truth: io.Cube | None,
+        truth: formats.Cube | None,
         periodic: bool,
         pixels: Sequence[Pixel] = (),
     ) -> None:
         self.cube, self._psf, self._periodic = dirty, psf, periodic
         self.beams = [
-            imaging.fit_beams(kernel[None], dirty.pixel_matrix)[0]
-            if np.isfinite(image).any()
-            else None
+            fit_beams(kernel[None], dirty.pixel_matrix)[0] if np.isfinite(image).any() else None
             for kernel, image in zip(psf.planes(), dirty.planes(), strict=True)
         ]
         if not any(self.beams):
@@ -134,7 +133,7 @@ class Comparison:
             peak, *centre = find_peak(psf)
             self.dirty += part * dirty / peak
             covariance = beam.covariance(self.cube.pixel_matrix)
-            smooth = [imaging.convolve_with_beam(sky, covariance) for sky in skies]
+            smooth = [convolve_with_beam(sky, covariance) for sky in skies]
             for digest, *images in zip(self.all, skies, smooth, rests, strict=True):
                 digest.add(band, images[0], images[1], images[2], part)
             if self.sky:
@@ -162,9 +161,9 @@ class Comparison:
         )
         return list(dict.fromkeys((x, y) for y, x in places)) or [(0, 0)]
 
-    def _at_pixels(self, beam: imaging.Beam | None, model: np.ndarray) -> np.ndarray:
+    def _at_pixels(self, beam: Beam | None, model: np.ndarray) -> np.ndarray:
         model = finite_part(model)
         smooth = np.full_like(model, np.nan)
         if beam is not None:
-            smooth = imaging.convolve_with_beam(model, beam.covariance(self.cube.pixel_matrix))
+            smooth = convolve_with_beam(model, beam.covariance(self.cube.pixel_matrix))
         return np.array([[image[y, x] for x, y in self.pixels] for image in (model, smooth)])

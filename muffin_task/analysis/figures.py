@@ -8,7 +8,7 @@ from matplotlib import colormaps, colors, ticker
 from matplotlib.figure import Figure
 
 from muffin_task.analysis.digest import Comparison, Digest
-from muffin_task.io.brightness import flux_unit
+from muffin_task.formats.brightness import flux_unit
 
 _WIDTH = 11.0  # inches
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from muffin_task import imaging
+from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.errors import InputError
-from muffin_task.solver.noise import robust_rms
+from muffin_task.sky import Beam, common_beam, restored_parts
 
 _MOST_BINS = 16  # neighbouring bands are averaged, so that the cube need not be held
 _LEAST_SNR = 10.0
@@ -18,7 +18,7 @@ _STEPS, _LARGEST_STEP, _LIMIT = 30, 1.0, 20.0
 class IndexMaps(NamedTuple):
     alpha: np.ndarray
     error: np.ndarray
-    beam: imaging.Beam
+    beam: Beam
 
 
 def check_frequencies(frequencies: np.ndarray | None) -> np.ndarray:
@@ -33,18 +33,18 @@ class IndexFit:
     def __init__(
         self,
         frequencies: np.ndarray,
-        fitted: Sequence[imaging.Beam | None],
+        fitted: Sequence[Beam | None],
         pixel_matrix: np.ndarray | None,
     ) -> None:
         self._logs, self._fitted, self._pixel_matrix = np.log(frequencies), fitted, pixel_matrix
-        self._beam = imaging.common_beam(fitted)
+        self._beam = common_beam(fitted)
         self._bin_of = np.argsort(np.argsort(frequencies)) * _MOST_BINS // len(frequencies)
         self._sums: dict[int, list] = {}  # weighted images, weighted logarithms, weights
 
     def add(self, band: int, model: np.ndarray, residual: np.ndarray) -> None:
         if (own := self._fitted[band]) is None or not np.isfinite(residual).any():
             return
-        sky, rest = imaging.restored_parts(model, residual, own, self._beam, self._pixel_matrix)
+        sky, rest = restored_parts(model, residual, own, self._beam, self._pixel_matrix)
         noise = max(robust_rms(rest[np.isfinite(rest)]), _NOISE_FLOOR * float(np.abs(sky).max()))
         weight, sums = (noise or 1.0) ** -2, self._sums.setdefault(self._bin_of[band], [0.0] * 3)
         for place, value in enumerate(((sky + rest).astype(float), self._logs[band], 1.0)):

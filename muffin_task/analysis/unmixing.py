@@ -1,18 +1,11 @@
 """Source separation: each pixel's spectrum as a non-negative sum of given ones."""
 
-import logging
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import optimize
 
-from muffin_task import io
-from muffin_task.analysis.endmembers import Endmembers, read_endmembers, write_endmembers
 from muffin_task.errors import InputError
-from muffin_task.io.new_cubes import write_maps
-
-logger = logging.getLogger(__name__)
 
 _WORST_CONDITION = 1e6
 
@@ -42,29 +35,3 @@ def unmix(planes: Iterable[np.ndarray], spectra: np.ndarray) -> np.ndarray:
         abundances[:, pixel] = scale * optimize.nnls(triangle, targets[:, pixel] / scale)[0]
     abundances[:, ~known] = np.nan
     return (abundances / lengths[:, None]).reshape(projected.shape)
-
-
-def unmix_files(
-    source: str, prefix: str, pixels: Sequence[tuple[int, int]], table: str | None, overwrite: bool
-) -> None:
-    """``pixels`` are (x, y), from 0."""
-    if bool(pixels) == bool(table):
-        raise InputError("give the endmembers either as pixels or as a table")
-    cube = io.open_cube(source)
-    cube.check_pixels(pixels)
-    given = read_endmembers(table, cube.shape[0], cube.frequencies) if table else None
-    spared = [*cube.paths, *map(Path, [table] if table else [])]
-    outputs = io.OutputSet(
-        prefix, ("abundances.fits", "endmembers.csv"), inputs=spared, overwrite=overwrite
-    )
-    scan = [(np.isfinite(plane).any(), [plane[y, x] for x, y in pixels]) for plane in cube.planes()]
-    live, spectra = (np.array(part) for part in zip(*scan, strict=True))
-    endmembers = given or Endmembers([f"pixel {x},{y}" for x, y in pixels], spectra.T.astype(float))
-    if not np.isfinite(endmembers.spectra[:, live]).all():
-        raise InputError(f"a chosen pixel of {cube.name} is blank")
-    planes = (plane for plane, used in zip(cube.planes(), live, strict=True) if used)
-    abundances = unmix(planes, endmembers.spectra[:, live])
-    with outputs.writing() as staged:
-        write_maps(staged["abundances.fits"], cube, abundances, "Abundance", names=endmembers.names)
-        write_endmembers(staged["endmembers.csv"], endmembers, cube.frequencies)
-    logger.info("wrote %s.{%s}", prefix, ",".join(outputs.paths))

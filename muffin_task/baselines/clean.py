@@ -6,29 +6,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from muffin_task.checkpoint import Keeper, Saved, State
-from muffin_task.parallel.team import Team
-from muffin_task.protocol import Cycle, Task
-from muffin_task.result import Record, Result
-from muffin_task.solver.givens import check_givens
-from muffin_task.solver.measurement import Measurement
-from muffin_task.solver.memory import check_memory
-from muffin_task.solver.noise import band_levels
-from muffin_task.solver.norms import mean_flux
-from muffin_task.solver.observation import observe
+from muffin_task.baselines.memory import estimate_memory
+from muffin_task.deconvolution.memory import check_memory
+from muffin_task.deconvolution.noise import band_levels
+from muffin_task.deconvolution.norms import mean_flux
+from muffin_task.deconvolution.observation import Observation, observe
+from muffin_task.deconvolution.overrides import check_overrides
+from muffin_task.deconvolution.protocol import Cycle, Forgetful, Pause, Task
+from muffin_task.deconvolution.result import Record, Result
+from muffin_task.runtime.team import Team
 
 
 @dataclass(frozen=True)
 class Cleaning:
-    """One minor cycle, in the units of the measurement, whose data are the residual."""
+    """One minor cycle, in the units of the observation, whose data are the residual."""
 
-    measurement: Measurement
+    observation: Observation
     weights: np.ndarray  # of all bands, with a sum of 1
     frequencies: np.ndarray  # of all bands; made up, and evenly spaced, if unknown
     allowed: np.ndarray  # (y, x)
     flux: float  # of the model so far, in the caller's unit and as a mean over the bands
     in_major_loop: bool
-    keeper: Keeper
+    pause: Pause
 
 
 @dataclass(frozen=True)
@@ -38,8 +37,8 @@ class Cleaned:
     stop_reason: str
 
 
-class Clean(ABC):
-    """It adds to the model, and keeps nothing between cycles."""
+class Clean(Forgetful, ABC):
+    """It adds to the model."""
 
     def __init__(self, task: Task) -> None:
         self._task, self._settings = task, task.settings
@@ -47,48 +46,38 @@ class Clean(ABC):
     @abstractmethod
     def _clean(self, cleaning: Cleaning) -> Cleaned: ...
 
-    def state(self) -> State:
-        return {}
-
-    def restore(self, saved: Saved) -> None:  # noqa: B027
-        """There is nothing to restore."""
-
-    def run(self, cycle: Cycle, keeper: Keeper) -> Result:
+    def run(self, cycle: Cycle, pause: Pause) -> Result:
         settings, share, started = self._settings, self._task.share, time.perf_counter()
-        check_memory(cycle.residual.shape, cycle.psf.shape, settings, share, inputs_loaded=True)
-        observation = observe(
-            cycle.residual, cycle.psf, np.dtype(settings.precision), share, cycle.number <= 1
-        )
-        givens, live = check_givens(settings, observation), observation.live
-        weights = share.gather(live * (1.0 if cycle.weights is None else cycle.weights))
-        model = np.zeros_like(observation.data)
-        if cycle.model is not None:
-            model += cycle.model
+        check_memory(estimate_memory, cycle.residual.shape, cycle.psf.shape, settings, share, True)
         with Team(share.ranks.threads(settings.threads)) as team:
-            measurement = Measurement(observation, settings.boundary == "periodic", team)
-            if givens.start is not None:
-                model += givens.start * observation.flux_unit
-                rest = replace(observation, data=measurement.residual(givens.start))
-                measurement = Measurement(rest, measurement.periodic, team)
+            observation = observe(cycle, self._task, team)
+            overrides, live = check_overrides(settings, observation), observation.live
+            weights = share.gather(live * (1.0 if cycle.weights is None else cycle.weights))
+            model = np.zeros_like(observation.data)
+            if cycle.model is not None:
+                model += cycle.model
+            if overrides.start is not None:
+                model += overrides.start * observation.flux_unit
+                observation = replace(observation, data=observation.residual(overrides.start))
             allowed = np.ones(observation.shape, bool)
             if observation.valid is not None:
                 allowed = ~share.union(np.logical_or.reduce(~observation.valid[live]))
-            if givens.support is not None:
-                allowed &= share.union(np.logical_or.reduce(givens.support))
+            if overrides.support is not None:
+                allowed &= share.union(np.logical_or.reduce(overrides.support))
             allowed &= True if cycle.window is None else cycle.window
             frequencies = self._task.frequencies
             cleaned = self._clean(
                 Cleaning(
-                    measurement,
+                    observation,
                     weights / weights.sum(),
                     np.linspace(1e9, 1.5e9, share.bands) if frequencies is None else frequencies,
                     allowed,
                     mean_flux(share, model),
                     cycle.number > 0,
-                    keeper,
+                    pause,
                 )
             )
-            residual = observation.for_caller(measurement.residual(cleaned.components))
+            residual = observation.for_caller(observation.residual(cleaned.components))
         model += cleaned.components * observation.flux_unit
         return Result(
             model=model,

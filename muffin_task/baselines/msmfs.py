@@ -17,13 +17,13 @@ import numpy as np
 from scipy import fft, ndimage, signal
 
 from muffin_task.baselines.clean import Clean, Cleaned, Cleaning
+from muffin_task.deconvolution.noise import robust_rms
+from muffin_task.deconvolution.observation import Observation
+from muffin_task.deconvolution.result import Record, new_record
 from muffin_task.errors import DivergenceError, InputError
 from muffin_task.operators.convolution import Convolution, whole
 from muffin_task.operators.jit import kernel
-from muffin_task.parallel.share import Share
-from muffin_task.result import Record, new_record
-from muffin_task.solver.measurement import Measurement
-from muffin_task.solver.noise import robust_rms
+from muffin_task.runtime.share import Share
 
 logger = logging.getLogger(__name__)
 
@@ -39,13 +39,12 @@ _CHECK_INTERVAL = 25
 
 class MsMfs(Clean):
     def _clean(self, cleaning: Cleaning) -> Cleaned:
-        settings, measurement = self._settings, cleaning.measurement
-        observation = measurement.observation
+        settings, observation = self._settings, cleaning.observation
         powers = _powers(cleaning, settings.nterms)
         terms, weighted = (len(powers) + 1) // 2, powers * cleaning.weights
         share, dtype = observation.share, observation.dtype
         residuals = _taylor_sums(share, weighted[:terms], list(observation.data), dtype)
-        psfs = [_all_lags(measurement, band) for band in range(observation.bands)]
+        psfs = [_all_lags(observation, band) for band in range(observation.bands)]
         blobs = _Blobs(
             settings.scales, residuals, _taylor_sums(share, weighted, psfs, dtype), cleaning.allowed
         )
@@ -57,10 +56,10 @@ class MsMfs(Clean):
     def _iterate(
         self, blobs: "_Blobs", cleaning: Cleaning, means: np.ndarray
     ) -> tuple[list[Record], str]:
-        settings, unit = self._settings, cleaning.measurement.observation.flux_unit
+        settings, unit = self._settings, cleaning.observation.flux_unit
         fraction, nsigma = settings.fractional_threshold, settings.nsigma
         if cleaning.in_major_loop:
-            trusted = _TRUSTED_IF_TRUNCATED if cleaning.measurement.is_truncated() else _TRUSTED
+            trusted = _TRUSTED_IF_TRUNCATED if cleaning.observation.is_truncated() else _TRUSTED
             fraction, nsigma = (
                 max(fraction, trusted),
                 _MAJOR_LOOP_NSIGMA if nsigma is None else nsigma,
@@ -69,7 +68,7 @@ class MsMfs(Clean):
         history, flux, level = list[Record](), cleaning.flux, 0.0
         for iteration in range(settings.iteration_limit):
             if iteration % _CHECK_INTERVAL == 0:
-                cleaning.keeper.offer(0)
+                cleaning.pause(0)
                 level = max(settings.threshold / unit, (nsigma or 0) * blobs.noise())
             if peak <= max(level, fraction * first):
                 return history, "threshold" if peak <= level else "fractional_threshold"
@@ -207,11 +206,10 @@ def _taylor_sums(
     )
 
 
-def _all_lags(measurement: Measurement, band: int) -> np.ndarray:
+def _all_lags(observation: Observation, band: int) -> np.ndarray:
     """The band's response at every offset between two pixels."""
-    observation = measurement.observation
     psf, shape, dtype = observation.psf, observation.shape, observation.dtype
-    if measurement.periodic:
+    if observation.periodic:
         convolution = Convolution(psf, whole(shape), whole(shape), True, dtype)
         period = fft.irfft2(convolution.response(band), shape, norm="forward")
         return period[np.ix_(*(range(1 - n, n) for n in shape))]

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from muffin_task import io
+from muffin_task import formats
 from muffin_task.casa.parameters import listed
-from muffin_task.casa.regions import SHAPE_START, region_mask
+from muffin_task.deconvolution.protocol import Cycle
 from muffin_task.errors import InputError
-from muffin_task.io.casa_writer import write_like
-from muffin_task.io.text import read_lines
-from muffin_task.products import Plane, correct_for_primary_beam
-from muffin_task.protocol import Cycle
+from muffin_task.formats.casa_image.writer import write_like
+from muffin_task.formats.regions import SHAPE_START, region_mask
+from muffin_task.formats.text import read_lines
+from muffin_task.jobs.products import Plane, correct_for_primary_beam
 
 
 class ImageSet:
@@ -24,7 +24,7 @@ class ImageSet:
                 f"{name} holds Taylor terms, not a cube; run tclean with specmode='cube'"
             )
         model, gains = (self.path(kind) if self.has(kind) else None for kind in ("model", "pb"))
-        self.inputs = io.open_inputs(self.path("residual"), self.path("psf")).with_files(
+        self.inputs = formats.open_inputs(self.path("residual"), self.path("psf")).with_files(
             model=model, primary_beam=gains
         )
 
@@ -38,7 +38,7 @@ class ImageSet:
         inputs, weights = self.inputs, None
         psf = inputs.read_psf(index, dtype)
         if self.has("sumwt"):
-            sums = io.open_cube(self.path("sumwt"))
+            sums = formats.open_cube(self.path("sumwt"))
             if sums.shape[0] != len(psf):
                 raise InputError(
                     f"{sums.name} has {sums.shape[0]} channels, and the PSF {len(psf)}"
@@ -66,7 +66,7 @@ class ImageSet:
             write_like(paths["image.pbcor"], template, corrected, "Jy/beam", beams)
 
 
-def read_mask(value: Any, name: str, inputs: io.Inputs, index: int) -> np.ndarray | str:
+def read_mask(value: Any, name: str, inputs: formats.Inputs, index: int) -> np.ndarray | str:
     """The union of images, region files and regions; if there is none, NAME.mask or "auto"."""
     if (items := listed(value)) in (["auto"], ["none"]):
         return items[0]

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from muffin_task.disk import replace_text
 from muffin_task.errors import InputError
-from muffin_task.io.text import read_lines
+from muffin_task.formats.text import read_lines
+from muffin_task.runtime.disk import replace_text
 
 FORMAT_VERSION = 1
 _MARK = "# muffin-last format "

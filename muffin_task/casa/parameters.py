@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from muffin_task.errors import InputError
-from muffin_task.option_kinds import names_of
-from muffin_task.parallel.team import available_cores
-from muffin_task.settings import Settings
-from muffin_task.visibilities.options import Imaging
+from muffin_task.options.imaging import Imaging
+from muffin_task.options.kinds import names_of
+from muffin_task.options.settings import Settings
+from muffin_task.runtime.team import available_cores
 
 Values = Mapping[str, Any]
 

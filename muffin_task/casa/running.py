@@ -9,24 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from muffin_task import imaging, io
-from muffin_task.api import image
-from muffin_task.arrays import ArrayJob, OnRanks
+from muffin_task import formats
 from muffin_task.casa.image_set import ImageSet, read_mask
 from muffin_task.casa.parameters import Values, beam_of, imaging_of, listed, settings_of
 from muffin_task.casa.tclean_cycles import Tclean
-from muffin_task.checkpoint import Keeper
-from muffin_task.deconvolvers import make_deconvolver, untouched
+from muffin_task.deconvolution.major_loop import run_major_loop
+from muffin_task.deconvolution.protocol import Task
+from muffin_task.deconvolution.result import Result
+from muffin_task.deconvolution.thresholds import untouched
 from muffin_task.errors import InputError
-from muffin_task.io.casa_writer import convert_fits
-from muffin_task.io.json_writer import plain
-from muffin_task.major_loop import run_major_loop
-from muffin_task.parallel.share import Share
-from muffin_task.products import Plane, restore_plane
-from muffin_task.protocol import Task
-from muffin_task.result import Result, ignore_progress
-from muffin_task.settings import Settings
-from muffin_task.summary import describe_plane
+from muffin_task.formats.casa_image.writer import convert_fits
+from muffin_task.formats.json_writer import plain
+from muffin_task.jobs.deconvolvers import make_deconvolver
+from muffin_task.jobs.from_arrays import ArrayJob, OnRanks
+from muffin_task.jobs.library import image
+from muffin_task.jobs.products import Plane, restore_plane
+from muffin_task.jobs.summary import describe_plane
+from muffin_task.options.settings import Settings
+from muffin_task.runtime.progress import ignore_progress
+from muffin_task.runtime.share import Share
+from muffin_task.sky import BeamChoice, parse_beam
 from muffin_task.visibilities.dataset import Dataset
 
 logger = logging.getLogger(__name__)
@@ -61,7 +63,7 @@ class _Run:
                 raise InputError(f"{name}.model exists, so startmodel cannot be used; delete one")
             self._start = f"{name}.model" if listed(values["vis"]) else None
 
-    def on_images(self) -> tuple[list[Plane], io.Inputs]:
+    def on_images(self) -> tuple[list[Plane], formats.Inputs]:
         images = ImageSet(self._name)
         inputs, outputs, choice = images.inputs, self._outputs(), self._check(images.inputs)
         planes = []
@@ -84,7 +86,7 @@ class _Run:
             images.write(staged, planes)
         return planes, inputs
 
-    def on_visibilities(self) -> tuple[list[Plane], io.Inputs]:
+    def on_visibilities(self) -> tuple[list[Plane], formats.Inputs]:
         outputs = self._outputs()  # which checks the folder before the work begins
         with tempfile.TemporaryDirectory(prefix=".muffin-", dir=Path(self._name).parent) as folder:
             name = str(Path(folder, "cube"))
@@ -105,7 +107,7 @@ class _Run:
         task = self._task(self._settings_for(inputs, 0), inputs)
         first = images.cycle(0, np.dtype(task.settings.precision))
         make = make_deconvolver if task.settings.ranks in (None, 1) else OnRanks
-        result = run_major_loop(task, first, tclean.residual, options.nmajor, Keeper(), make)
+        result = run_major_loop(task, first, tclean.residual, options.nmajor, make)
         if options.save_model:
             tclean.residual(result.model, save_model=True)
         return images, self._restore(result, first.psf, choice, inputs)
@@ -124,16 +126,16 @@ class _Run:
         images.inputs = replace(images.inputs, primary_beam=inputs.primary_beam)
         return images, self._restore(result, result.psf, choice, inputs)
 
-    def _outputs(self, more: Sequence[str] = ()) -> io.OutputSet:
-        return io.OutputSet(self._name, (), overwrite=True, tables=[*self._kinds, *more])
+    def _outputs(self, more: Sequence[str] = ()) -> formats.OutputSet:
+        return formats.OutputSet(self._name, (), overwrite=True, tables=[*self._kinds, *more])
 
-    def _check(self, inputs: io.Inputs) -> imaging.BeamChoice:
+    def _check(self, inputs: formats.Inputs) -> BeamChoice:
         if "image.pbcor" in self._kinds and inputs.primary_beam is None:
             raise InputError(f"pbcor needs {self._name}.pb")
         cube = inputs.dirty
-        return imaging.parse_beam(beam_of(self._values), cube.pixel_matrix, cube.shape[1:])
+        return parse_beam(beam_of(self._values), cube.pixel_matrix, cube.shape[1:])
 
-    def _settings_for(self, inputs: io.Inputs, index: int) -> Settings:
+    def _settings_for(self, inputs: formats.Inputs, index: int) -> Settings:
         mask = read_mask(self._values["mask"], self._name, inputs, index)
         start = (
             inputs.with_files(model=self._start).read_model(index, float) if self._start else None
@@ -144,12 +146,12 @@ class _Run:
             start_model=start,
         )
 
-    def _task(self, settings: Settings, inputs: io.Inputs) -> Task:
+    def _task(self, settings: Settings, inputs: formats.Inputs) -> Task:
         return Task(
             settings, Share(inputs.dirty.shape[0]), ignore_progress, inputs.dirty.frequencies
         )
 
     def _restore(
-        self, result: Result, psf: np.ndarray, choice: imaging.BeamChoice, inputs: io.Inputs
+        self, result: Result, psf: np.ndarray, choice: BeamChoice, inputs: formats.Inputs
     ) -> Plane:
         return restore_plane(result, psf, choice, inputs.dirty.pixel_matrix, Share(len(psf)))

@@ -10,7 +10,7 @@ from typing import Any
 
 from muffin_task.casa.description import Description
 from muffin_task.errors import InputError, MuffinError
-from muffin_task.option_kinds import refuse_unknown
+from muffin_task.options.kinds import refuse_unknown
 
 logger = logging.getLogger(__name__)
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from muffin_task import io
+from muffin_task import formats
 from muffin_task.casa.parameters import Values, listed
 from muffin_task.errors import InputError
-from muffin_task.io.casa_writer import write_like
-from muffin_task.io.measurement_set import MeasurementSet
+from muffin_task.formats.casa_image.writer import write_like
+from muffin_task.formats.measurement_set.main_table import MeasurementSet
+from muffin_task.options.imaging import Imaging
 from muffin_task.visibilities.bands import DEFAULT_COUNT
 from muffin_task.visibilities.dataset import channels_of, open_sets, suggest_cell
-from muffin_task.visibilities.options import Imaging
 
 
 class Tclean:
@@ -38,7 +38,7 @@ class Tclean:
         shutil.rmtree(path, ignore_errors=True)
         write_like(path, residual, [model], "Jy/pixel")
         self._run(calcpsf=False, restart=True, savemodel="modelcolumn" if save_model else "none")
-        return io.open_cube(residual).read(0, model.dtype)
+        return formats.open_cube(residual).read(0, model.dtype)
 
     def _run(self, **changes: Any) -> None:
         try:

@@ -9,7 +9,7 @@ import click
 
 from muffin_task.cli import compare, deconvolve, demo, image, rascil_imager, simulate, unmix
 from muffin_task.errors import Interrupted, MuffinError
-from muffin_task.parallel.environment import launched_as
+from muffin_task.runtime.environment import launched_as
 from muffin_task.version import __version__
 
 _ROOT_HEAD_START = 1  # seconds; a launcher may kill all ranks once one has failed

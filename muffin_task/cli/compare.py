@@ -10,12 +10,12 @@ import click
 from muffin_task.cli.deconvolve import check_two_files
 from muffin_task.cli.options import PIXEL, given, options_of, quiet_option
 from muffin_task.errors import InputError
-from muffin_task.output_options import OutputOptions
-from muffin_task.settings import DECONVOLVERS, Settings
-from muffin_task.visibilities.options import Imaging
+from muffin_task.options.imaging import Imaging
+from muffin_task.options.outputs import OutputOptions
+from muffin_task.options.settings import DECONVOLVERS, Settings
 
 if TYPE_CHECKING:
-    from muffin_task.comparing import Contest
+    from muffin_task.jobs.compare import Contest
 
 
 @click.command()
@@ -54,10 +54,10 @@ def compare(
     Prints their figures, and writes metrics.json, report.html and each one's cubes. An option that
     only one deconvolver has goes to that one.
     """
-    from muffin_task.comparing import Contest
-    from muffin_task.files import FileJob
-    from muffin_task.from_visibilities import ImageJob
-    from muffin_task.io.measurement_set import is_measurement_set
+    from muffin_task.formats.measurement_set.main_table import is_measurement_set
+    from muffin_task.jobs.compare import Contest
+    from muffin_task.jobs.from_files import FileJob
+    from muffin_task.jobs.from_visibilities import ImageJob
 
     outputs, imaging = OutputOptions(**given(OutputOptions, options)), given(Imaging, options)
     job: FileJob | ImageJob = ImageJob(files, None, Imaging(**imaging), Settings(), outputs)

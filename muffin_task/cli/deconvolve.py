@@ -5,8 +5,8 @@ from typing import Any
 import click
 
 from muffin_task.cli.options import given, options_of, prefix_option, quiet_option, settings_from
-from muffin_task.output_options import OutputOptions
-from muffin_task.settings import Settings
+from muffin_task.options.outputs import OutputOptions
+from muffin_task.options.settings import Settings
 
 
 @click.command(context_settings={"allow_extra_args": True})
@@ -27,7 +27,7 @@ def deconvolve(
     settings, outputs = settings_from(options, out), OutputOptions(**given(OutputOptions, options))
 
     from muffin_task.cli.running import run_job
-    from muffin_task.files import FileJob
+    from muffin_task.jobs.from_files import FileJob
 
     run_job(FileJob(dirty, psf, out, settings, outputs), settings, quiet)
 

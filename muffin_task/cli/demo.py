@@ -6,9 +6,9 @@ import click
 
 from muffin_task.cli.compare import run_contest
 from muffin_task.cli.options import overwrite_option, quiet_option
-from muffin_task.output_options import OutputOptions
-from muffin_task.settings import Settings
-from muffin_task.simulation.options import Simulation
+from muffin_task.options.outputs import OutputOptions
+from muffin_task.options.settings import Settings
+from muffin_task.options.simulation import Simulation
 
 _SIMULATION = Simulation(imsize=128, nchan=24, snr=30, noise_model="interferometer", steps=48)
 
@@ -26,9 +26,9 @@ _SIMULATION = Simulation(imsize=128, nchan=24, snr=30, noise_model="interferomet
 def demo(out: str, overwrite: bool, quiet: bool) -> None:
     """Simulate a small cube, and compare MUFFIN with MS-MFS on it."""
     from muffin_task.cli.reporting import reporting
-    from muffin_task.comparing import Contest
-    from muffin_task.files import FileJob
-    from muffin_task.simulation.job import simulate
+    from muffin_task.jobs.compare import Contest
+    from muffin_task.jobs.from_files import FileJob
+    from muffin_task.jobs.simulate import simulate
 
     folder = Path(out).expanduser()
     with reporting(None, quiet):

@@ -5,9 +5,9 @@ from typing import Any
 import click
 
 from muffin_task.cli.options import given, options_of, prefix_option, quiet_option, settings_from
-from muffin_task.output_options import OutputOptions
-from muffin_task.settings import Settings
-from muffin_task.visibilities.options import Imaging
+from muffin_task.options.imaging import Imaging
+from muffin_task.options.outputs import OutputOptions
+from muffin_task.options.settings import Settings
 
 
 @click.command()
@@ -23,7 +23,7 @@ def image(sets: tuple[str, ...], out: str, quiet: bool, **options: Any) -> None:
     imaging = Imaging(**given(Imaging, options))
 
     from muffin_task.cli.running import run_job
-    from muffin_task.from_visibilities import ImageJob
+    from muffin_task.jobs.from_visibilities import ImageJob
 
     run_job(ImageJob(sets, out, imaging, settings, outputs), settings, quiet)
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from muffin_task.option_kinds import SWITCH, part_for
-from muffin_task.settings import Settings
+from muffin_task.options.kinds import SWITCH, part_for
+from muffin_task.options.settings import Settings
 
 quiet_option = click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors.")
 prefix_option = click.option(

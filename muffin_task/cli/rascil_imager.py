@@ -6,8 +6,8 @@ from dataclasses import fields
 import click
 
 from muffin_task.errors import InputError
-from muffin_task.option_kinds import SWITCH
-from muffin_task.settings import Settings
+from muffin_task.options.kinds import SWITCH
+from muffin_task.options.settings import Settings
 
 
 @click.command(

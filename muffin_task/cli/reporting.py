@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from muffin_task.result import Progress
+from muffin_task.runtime.progress import Progress
 
 logger = logging.getLogger(__name__)
 

@@ -3,10 +3,10 @@
 from typing import TypeVar
 
 from muffin_task.cli.reporting import reporting
-from muffin_task.parallel.environment import launched_world
-from muffin_task.parallel.launch import Job, launch
-from muffin_task.parallel.ranks import joining
-from muffin_task.settings import Settings
+from muffin_task.options.settings import Settings
+from muffin_task.runtime.environment import launched_world
+from muffin_task.runtime.launch import Job, launch
+from muffin_task.runtime.ranks import joining
 
 Value = TypeVar("Value")
 

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from muffin_task.cli.options import given, options_of, overwrite_option, prefix_option, quiet_option
-from muffin_task.simulation.options import Simulation
+from muffin_task.options.simulation import Simulation
 
 
 @click.command()
@@ -32,7 +32,7 @@ def simulate(
     simulation = Simulation(**given(Simulation, options))
 
     from muffin_task.cli.reporting import reporting
-    from muffin_task.simulation import job
+    from muffin_task.jobs import simulate as job
 
     with reporting(None, quiet):
         job.simulate(kind, out, simulation, skies, overwrite)

@@ -35,8 +35,8 @@ def unmix(
     Fits each pixel of CUBE with a non-negative sum of the endmember spectra. Writes
     PREFIX.abundances.fits and .endmembers.csv.
     """
-    from muffin_task.analysis.unmixing import unmix_files
     from muffin_task.cli.reporting import reporting
+    from muffin_task.jobs.unmix import unmix_files
 
     with reporting(None, quiet):
         unmix_files(cube, out, pixels, endmembers, overwrite)

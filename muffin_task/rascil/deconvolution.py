@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from muffin_task.errors import InputError
-from muffin_task.option_kinds import names_of, refuse_unknown
+from muffin_task.options.kinds import names_of, refuse_unknown
+from muffin_task.options.settings import CUBE_OPTIONS, Settings
 from muffin_task.rascil.images import (
     Image,
     as_list,
@@ -17,7 +18,6 @@ from muffin_task.rascil.images import (
     plane_of,
     polarisations_of,
 )
-from muffin_task.settings import CUBE_OPTIONS, Settings
 
 logger = logging.getLogger(__name__)
 
@@ -73,7 +73,7 @@ def minor_cycle(
     prefix: str,
     kwargs: Mapping[str, Any],
 ) -> tuple[list[Image], list[Image]]:
-    from muffin_task.arrays import ArrayJob
+    from muffin_task.jobs.from_arrays import ArrayJob
 
     options = {"threshold": kwargs.get("threshold") or 0, **our_options(kwargs)}
     dirty, psf = as_list(dirty_list, "the dirty image"), as_list(psf_list, "the PSF")

@@ -179,7 +179,7 @@ def _single_facet_workflow(
 
 def _mask_image(template: Image, mask: Any) -> Image:
     """The pixels that the mask allows in any plane."""
-    from muffin_task.arrays import read_cube
+    from muffin_task.jobs.from_arrays import read_cube
 
     if not is_image(mask) and not np.ndim(mask):
         mask = read_cube(mask)

@@ -8,8 +8,8 @@ import numpy as np
 from astropy.coordinates import EarthLocation
 
 from muffin_task.errors import InputError
-from muffin_task.io.opening import PathLike
-from muffin_task.io.text import read_lines, table_rows, to_number
+from muffin_task.formats.opening import PathLike
+from muffin_task.formats.text import read_lines, table_rows, to_number
 
 logger = logging.getLogger(__name__)
 

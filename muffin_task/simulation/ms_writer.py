@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from muffin_task.io.new_cubes import Pointing
-from muffin_task.io.tables import open_table, table_name
+from muffin_task.formats.new_cubes import Pointing
+from muffin_task.formats.tables import open_table, table_name
 from muffin_task.simulation.layouts import Layout
 
 _DAY, _SIDEREAL_DAY = 86400.0, 86164.0905  # seconds

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from muffin_task.operators.convolution import Convolution, Psf, whole
-from muffin_task.parallel.team import Team
-from muffin_task.simulation.options import Simulation
+from muffin_task.options.simulation import Simulation
+from muffin_task.runtime.team import Team
 from muffin_task.visibilities.gridding import ARCSEC, Gridder
 from muffin_task.visibilities.weighting import Weighting
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from muffin_task import io
+from muffin_task import formats
 from muffin_task.errors import InputError
-from muffin_task.io.measurement_set import MeasurementSet, Window
-from muffin_task.io.ms_selection import Selection
-from muffin_task.io.new_cubes import Pointing, blank_cube, resized
-from muffin_task.io.opening import PathLike
-from muffin_task.option_kinds import part_for
+from muffin_task.formats.measurement_set.main_table import MeasurementSet, Window
+from muffin_task.formats.measurement_set.selection import Selection
+from muffin_task.formats.new_cubes import Pointing, blank_cube, resized
+from muffin_task.formats.opening import PathLike
+from muffin_task.options.imaging import Imaging
+from muffin_task.options.kinds import part_for
 from muffin_task.visibilities.bands import group_channels
 from muffin_task.visibilities.gridding import ARCSEC
-from muffin_task.visibilities.options import Imaging
 
 logger = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ class Dataset:
             self.bands.width,
         )
         cube = replace(cube, paths=tuple(ms.path for ms in opened))
-        self.inputs = io.Inputs(
+        self.inputs = formats.Inputs(
             cube, resized(cube, [2 * n for n in imaging.shape]), is_from_visibilities=True
         )
 

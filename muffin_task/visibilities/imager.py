@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 from scipy.constants import speed_of_light
 
+from muffin_task.deconvolution.protocol import Cycle
 from muffin_task.errors import InputError
-from muffin_task.parallel.share import Share
-from muffin_task.parallel.team import Team
-from muffin_task.protocol import Cycle
+from muffin_task.options.imaging import Imaging
+from muffin_task.runtime.share import Share
+from muffin_task.runtime.team import Team
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.gridding import ARCSEC, Gridder
-from muffin_task.visibilities.options import Imaging
 from muffin_task.visibilities.spool import SAMPLE, Spool
 from muffin_task.visibilities.weighting import Weighting
 

@@ -8,11 +8,11 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from scipy import optimize
 
-from muffin_task.analysis.endmembers import read_endmembers
 from muffin_task.analysis.spectral_index import fit_power_laws
 from muffin_task.analysis.unmixing import unmix
+from muffin_task.formats.endmembers import read_endmembers
+from tests.cli.test_commands import TRUTH, WSCLEAN
 from tests.commands import fail, succeed
-from tests.test_cli import TRUTH, WSCLEAN
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 

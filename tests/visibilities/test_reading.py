@@ -6,7 +6,7 @@ from astropy.io import fits
 from casacore import tables
 
 from muffin_task import InputError, image
-from muffin_task.io import measurement_set
+from muffin_task.formats.measurement_set import main_table
 from muffin_task.visibilities import spool
 from muffin_task.visibilities.bands import group_channels
 from tests.scenarios import unpack
@@ -73,7 +73,7 @@ def test_flags_nans_and_weights(tmp_path, weighting, monkeypatch):
     weights /= {"natural": 1, "uniform": density, "briggs": 1 + factor * density}[weighting]
 
     # Many chunks and batches, most of them on disk.
-    monkeypatch.setattr(measurement_set, "CHUNK_VALUES", 600)
+    monkeypatch.setattr(main_table, "CHUNK_VALUES", 600)
     monkeypatch.setattr(spool, "BATCH", 200)
     options = DIRTY | {"weighting": weighting, "nchan": 1, "uvrange": ">0.06km", "cache": 0.005}
     result = image(path, **options, robust=0.5 if weighting == "briggs" else None)

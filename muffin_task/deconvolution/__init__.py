@@ -1,0 +1,1 @@
+"""What all deconvolvers share: their protocol, input and result, and the major loop."""

@@ -1,0 +1,85 @@
+"""Format 2: every name that a checkpoint stores. docs/checkpoints.md explains them.
+
+Values are in the user's units. A name listed here keeps its meaning for good; a new one must be
+optional on reading.
+"""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from muffin_task.deconvolution.protocol import Snapshot
+from muffin_task.deconvolution.result import Result
+from muffin_task.runtime.state import ByBand, State, unwrap
+
+VERSION = 2
+
+_RESULT_BY_BAND = ("model", "residual", "support")
+_RESULT_VALUES = (
+    "stop_reason", "deconvolver", "mu", "gamma", "reweighting", "noise_model", "noise",
+    "band_weights", "survey_iterations", "history", "cycles", "timings",
+)  # fmt: skip
+_MINOR_BY_BAND = ("model", "support", "noise")
+_MINOR_VALUES = ("stage", "weights", "history")
+
+
+@dataclass
+class SavedPlane:
+    """One polarisation."""
+
+    inputs: dict[str, str] = field(default_factory=dict)  # the fingerprint of each cube
+    result: Result | None = None  # final, or without a stop reason that of the last major cycle
+    minor_cycle: Snapshot | None = None
+
+
+@dataclass
+class SavedRun:
+    # What makes it this run: the "settings", and the "imaging" options or the "cube".
+    identity: dict[str, dict[str, Any]] = field(default_factory=dict)
+    planes: dict[str, SavedPlane] = field(default_factory=dict)
+
+
+def encode(run: SavedRun) -> State:
+    planes = {
+        name: {
+            "inputs": plane.inputs,
+            "result": plane.result and _pick(plane.result, _RESULT_BY_BAND, _RESULT_VALUES),
+            "minor_cycle": plane.minor_cycle
+            and _pick(plane.minor_cycle, _MINOR_BY_BAND, _MINOR_VALUES),
+            "workspace": plane.minor_cycle and plane.minor_cycle.workspace,
+        }
+        for name, plane in run.planes.items()
+    }
+    return {"identity": run.identity, "code": _code_digest(), "planes": planes}
+
+
+def decode(state: State) -> SavedRun:
+    run = SavedRun(state["identity"])
+    for name, stored in state["planes"].items():
+        plane = run.planes[name] = SavedPlane(stored["inputs"])
+        if stored["result"] is not None:
+            plane.result = decode_result(stored["result"])
+        if (minor := unwrap(stored["minor_cycle"])) is not None:
+            plane.minor_cycle = Snapshot(
+                **{key: minor[key] for key in (*_MINOR_BY_BAND, *_MINOR_VALUES)},
+                workspace=stored["workspace"] if state["code"] == _code_digest() else {},
+            )
+    return run
+
+
+def decode_result(state: State) -> Result:
+    return Result(**{key: unwrap(state[key]) for key in (*_RESULT_BY_BAND, *_RESULT_VALUES)})
+
+
+def _pick(owner: object, by_band: tuple[str, ...], values: tuple[str, ...]) -> State:
+    state = {key: getattr(owner, key) for key in (*by_band, *values)}
+    return state | {key: ByBand(state[key]) for key in by_band if state[key] is not None}
+
+
+@cache
+def _code_digest() -> str:
+    """Of the package's source, so that nobody has to remember that a workspace has changed."""
+    files = sorted(Path(__file__).parents[2].rglob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()

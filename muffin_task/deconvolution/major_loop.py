@@ -1,0 +1,132 @@
+"""Major cycles: a deconvolver's model is checked against the visibilities, and it goes on."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from muffin_task.deconvolution.checkpoint.keeper import Keeper
+from muffin_task.deconvolution.norms import band_mean, energy, finite_part, mean_flux
+from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Task
+from muffin_task.deconvolution.result import Result
+from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
+from muffin_task.errors import DivergenceError
+
+logger = logging.getLogger(__name__)
+
+_IMPROVEMENT = 0.01  # a cycle must lower the residual's rms by this part for another to follow
+_WORSENING = 0.1  # and it is undone if it raises the rms by this part
+_AS_PREDICTED = 0.05  # of the rms; with so little surprise the next cycle would see the same data
+
+# Gives the residual that a model leaves in the visibilities, for this rank's bands.
+ResidualOf = Callable[[np.ndarray], np.ndarray]
+
+
+class _Levels(NamedTuple):
+    rms: float
+    mean_rms: float  # of the mean over the bands
+    peak: float
+
+
+def run_major_loop(
+    task: Task,
+    first: Cycle,
+    residual_of: ResidualOf,
+    nmajor: int,
+    make: Callable[[Task], Deconvolver],
+    keeper: Keeper | None = None,
+) -> Result:
+    """The result's residual is always that of the visibilities."""
+    start = task.settings.start_model
+    task = replace(task, settings=replace(task.settings, start_model=None))
+    deconvolver, keeper = make(task), keeper or Keeper()
+    if (result := keeper.result) is None:
+        if isinstance(start, np.ndarray):
+            model = finite_part(start).astype(first.residual.dtype)
+            first = replace(first, model=model, residual=residual_of(model))
+        result = replace(untouched(task, first), stop_reason="")
+    while not result.stop_reason:
+        keeper.keep(result)
+        number = len(result.cycles) + 1
+        cycle = replace(first, residual=result.residual, model=result.model, number=number)
+        if is_below_threshold(task, cycle):
+            return replace(result, stop_reason="threshold")
+        if len(result.cycles) >= nmajor:
+            return replace(result, stop_reason="nmajor")
+        minor = keeper.run(deconvolver, task, cycle)
+        result = _close_cycle(task, result, minor, residual_of)
+    return result
+
+
+def _close_cycle(task: Task, before: Result, minor: Result, residual_of: ResidualOf) -> Result:
+    started, number = time.perf_counter(), len(before.cycles) + 1
+    residual = np.where(np.isnan(minor.residual), minor.residual, residual_of(minor.model))
+    old, new = _levels(task, before.residual), _levels(task, residual)
+    flux = mean_flux(task.share, minor.model)
+    logger.info(
+        "major cycle %d: flux %.5g, residual rms %.4g and peak %.4g",
+        number,
+        flux,
+        new.rms,
+        new.peak,
+    )
+    from_nothing, allowed = number == 1 and not task.share.any(before.model), old.rms
+    if number == 1 and not from_nothing:
+        # A starting model may have fitted the noise, which the deconvolver is right to undo.
+        allowed = max(allowed, _levels(task, minor.residual).rms)
+    if not new.rms <= (1 + _WORSENING) * allowed:
+        if from_nothing:
+            raise DivergenceError(
+                "the model fits the visibilities worse than none; the PSF does not describe this "
+                "field"
+            )
+        logger.warning("major cycle %d made the residual worse, and is undone", number)
+        return replace(before, stop_reason="worsened")
+
+    reason = ""
+    if minor.stop_reason == "no_emission":
+        reason = minor.stop_reason
+    elif (
+        new.rms >= (1 - _IMPROVEMENT) * old.rms
+        and new.mean_rms >= (1 - _IMPROVEMENT) * old.mean_rms
+    ) or (
+        minor.stop_reason == "converged"
+        and _levels(task, residual - minor.residual).rms < _AS_PREDICTED * new.mean_rms
+    ):
+        reason = "converged"
+    done = before.history[-1]["iteration"] if before.history else 0
+    history: list[Any] = [
+        r | {"iteration": r["iteration"] + done, "cycle": number} for r in minor.history
+    ]
+    record = {
+        "cycle": number,
+        "stop_reason": minor.stop_reason,
+        "flux": flux,
+        "residual_rms": new.rms,
+        "peak_residual": new.peak,
+    }
+    timings = minor.timings | {"gridding": time.perf_counter() - started}
+    return replace(
+        minor,
+        residual=residual,
+        stop_reason=reason,
+        history=before.history + history,
+        cycles=[*before.cycles, record],
+        survey_iterations=before.survey_iterations + minor.survey_iterations,
+        timings=before.timings
+        | {k: seconds + before.timings.get(k, 0) for k, seconds in timings.items()},
+    )
+
+
+def _levels(task: Task, residual: np.ndarray) -> _Levels:
+    share, residual = task.share, np.nan_to_num(residual, posinf=np.inf, neginf=np.inf)
+    squares = share.gather([energy(plane.astype(float)) for plane in residual]).sum()
+    counts = share.gather(np.count_nonzero(residual, axis=(1, 2)))
+    if not counts.any():
+        return _Levels(0.0, 0.0, 0.0)
+    mean = band_mean(share, residual).astype(float) * share.bands / np.count_nonzero(counts)
+    rms, mean_rms = np.sqrt([squares / counts.sum(), energy(mean) / counts.max()]).tolist()
+    return _Levels(rms, mean_rms, float(np.abs(mean).max()))

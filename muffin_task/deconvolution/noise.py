@@ -1,0 +1,18 @@
+"""The level of the noise in a residual."""
+
+import numpy as np
+
+_MAD_TO_RMS = 1.4826
+# Noise-free data are fitted to this fraction of their peak, which single precision can hold.
+NOISE_FLOOR = 1e-5
+
+
+def robust_rms(values: np.ndarray) -> float:
+    """The rms about zero of the Gaussian core of ``values``."""
+    return _MAD_TO_RMS * float(np.median(np.abs(values)))
+
+
+def band_levels(residual: np.ndarray) -> list[float]:
+    """Each band's `robust_rms`, or NaN if it is blank."""
+    known = (plane[np.isfinite(plane)] for plane in residual)
+    return [robust_rms(values) if values.size else np.nan for values in known]

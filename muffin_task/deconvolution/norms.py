@@ -1,0 +1,41 @@
+"""Norms of cubes whose bands are shared among ranks, taken with no temporary cube."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from muffin_task.runtime.share import Share
+
+
+def finite_part(values: np.ndarray) -> np.ndarray:
+    """A copy with zeros for NaN and infinity."""
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+def energy(image: np.ndarray, skip: ArrayLike = ()) -> float:
+    """The sum of squares, without the pixels at the flat indices ``skip``."""
+    squares = np.square(image)
+    squares.put(skip, 0)
+    return float(squares.sum(dtype=float))
+
+
+def norm(
+    share: Share, cube: np.ndarray, other: np.ndarray | None = None, skip: ArrayLike = ()
+) -> float:
+    """‖cube − other‖ over all bands."""
+    planes = cube if other is None else map(np.subtract, cube, other)
+    return float(np.sqrt(share.gather([energy(plane, skip) for plane in planes]).sum()))
+
+
+def mean_flux(share: Share, model: np.ndarray) -> float:
+    return float(share.gather(model.sum(axis=(1, 2), dtype=float)).mean())
+
+
+def spectrum_norms(share: Share, cube: np.ndarray) -> np.ndarray:
+    return np.sqrt(share.add(map(np.square, cube), cube.shape[1:]).astype(cube.dtype))
+
+
+def band_mean(share: Share, cube: np.ndarray, bands: range | None = None) -> np.ndarray:
+    """The mean image of all bands, or of those."""
+    bands = range(share.bands) if bands is None else bands
+    planes = (plane for band, plane in zip(share.own, cube, strict=True) if band in bands)
+    return share.add(planes, cube.shape[1:]).astype(cube.dtype) / cube.dtype.type(len(bands))

@@ -1,0 +1,101 @@
+"""What a deconvolution returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypedDict, cast
+
+import numpy as np
+
+
+class Record(TypedDict):
+    """One iteration. What is measured only now and then is None in between."""
+
+    iteration: int  # from 1
+    stage: str  # "tuning" or "solving"
+    cycle: int  # the major cycle, from 1
+    mu: float | None
+    gamma: float | None
+    change: float | None  # of the model in this iteration, relative to its norm
+    flux: float  # of the model, mean over the bands
+    residual_rms: float | None
+    peak_residual: float | None  # of the mean over the bands; CLEAN only
+    risk: float | None
+    risk_gradient_mu: float | None
+    risk_gradient_gamma: float | None
+    snr: float | None  # dB
+    wmse: float | None
+
+
+def new_record(iteration: int, stage: str, **measured: Any) -> Record:
+    known = {"iteration": iteration, "stage": stage, "cycle": 1, **measured}
+    return cast(Record, dict.fromkeys(Record.__annotations__) | known)
+
+
+RESULT_CUBES = ("model", "residual", "support")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """Values are in the units of the dirty cube and the PSF as given.
+
+    Attributes
+    ----------
+    model
+        ``(band, y, x)``, in flux per pixel.
+    residual
+        The dirty cube minus the model convolved with the PSF; NaN where data are missing.
+    history
+        One dictionary for each iteration.
+    stop_reason
+        ``"converged"``, ``"niter"``, ``"no_emission"``, or the name of the limit that was met.
+    deconvolver
+        Its name. Under CLEAN, ``mu``, ``gamma``, ``reweighting`` and ``noise_model`` are None.
+    mu, gamma
+        The weights of the priors, as given or tuned.
+    reweighting, noise_model
+        What ``"auto"`` stood for.
+    noise, band_weights
+        For each band, its rms and the weight of its data; NaN and 0 in a flagged band.
+    support
+        ``(band, y, x)``, true where the model was allowed flux.
+    survey_iterations
+        Those spent on the first estimate, which the history leaves out.
+    cycles
+        One dictionary for each major cycle, if there were any.
+    timings
+        Seconds by stage.
+    """
+
+    model: np.ndarray = field(repr=False)
+    residual: np.ndarray = field(repr=False)
+    history: list[Record] = field(repr=False)
+    stop_reason: str
+    deconvolver: str
+    mu: float | None = None
+    gamma: float | None = None
+    reweighting: str | None = None
+    noise_model: str | None = None
+    noise: np.ndarray = field(repr=False)
+    band_weights: np.ndarray = field(repr=False)
+    support: np.ndarray = field(repr=False)
+    survey_iterations: int = 0
+    cycles: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    timings: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImageResult(Result):
+    """A `Result` whose residual is that of the visibilities.
+
+    Attributes
+    ----------
+    image, dirty, psf
+        The restored cube, the dirty cube, and the PSF at twice their size.
+    frequencies, cell
+        Of the bands in Hz, and the pixel size in arcseconds.
+    """
+
+    image: np.ndarray = field(repr=False)
+    dirty: np.ndarray = field(repr=False)
+    psf: np.ndarray = field(repr=False)
+    frequencies: np.ndarray = field(repr=False)
+    cell: float

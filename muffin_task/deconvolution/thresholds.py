@@ -1,0 +1,57 @@
+"""Whether a minor cycle is needed at all, and the result if it is not."""
+
+import numpy as np
+
+from muffin_task.deconvolution.noise import band_levels, robust_rms
+from muffin_task.deconvolution.norms import band_mean, finite_part
+from muffin_task.deconvolution.protocol import Cycle, Task
+from muffin_task.deconvolution.result import Result
+
+
+def is_below_threshold(task: Task, cycle: Cycle) -> bool:
+    """CLEAN works on the band average. MUFFIN also models lines, so each band counts."""
+    settings, share, residual = task.settings, task.share, cycle.residual
+    if not (settings.threshold or settings.nsigma):
+        return False
+    masks = (
+        settings.mask
+        if isinstance(settings.mask, np.ndarray)
+        else np.ones((len(residual), 1, 1), bool)
+    )
+    planes = finite_part(residual) * _live_bands(cycle)[:, None, None]
+    if not (live := share.gather(planes.any(axis=(1, 2))).sum()):
+        return False  # the deconvolver will say what is wrong
+    if settings.deconvolver != "muffin":
+        planes = band_mean(share, planes)[None] * (share.bands / live)
+        masks = share.union(np.logical_or.reduce(masks))[None]
+    above = [
+        np.abs(plane).max(where=mask, initial=0)
+        > max(settings.threshold, (settings.nsigma or 0) * robust_rms(plane[plane != 0]))
+        for plane, mask in zip(planes, masks, strict=True)
+        if plane.any()
+    ]
+    return not share.any(above)
+
+
+def untouched(task: Task, cycle: Cycle) -> Result:
+    """The result of a cycle that need not run."""
+    dtype = np.dtype(task.settings.precision)
+    residual = cycle.residual.astype(dtype)
+    live = _live_bands(cycle)
+    residual[~live[:, None, None] | np.isinf(residual)] = np.nan
+    return Result(
+        model=np.zeros_like(residual) if cycle.model is None else np.array(cycle.model, dtype),
+        residual=residual,
+        history=[],
+        stop_reason="threshold",
+        deconvolver=task.settings.deconvolver,
+        noise=task.share.gather(band_levels(residual)),
+        band_weights=task.share.gather(live.astype(float)),
+        support=np.broadcast_to(False, residual.shape),
+        timings={},
+    )
+
+
+def _live_bands(cycle: Cycle) -> np.ndarray:
+    pairs = zip(cycle.residual, cycle.psf, strict=True)
+    return np.array([np.isfinite(image).any() and finite_part(psf).any() for image, psf in pairs])

@@ -1,0 +1,19 @@
+"""Files in and out: FITS cubes, CASA images and WSClean sets, all seen as one `Cube` type."""
+
+from muffin_task.formats.cube import Cube
+from muffin_task.formats.fits.writer import write_image, write_model
+from muffin_task.formats.inputs import Inputs, open_inputs
+from muffin_task.formats.json_writer import write_json
+from muffin_task.formats.opening import open_cube
+from muffin_task.formats.outputs import OutputSet
+
+__all__ = [
+    "Cube",
+    "Inputs",
+    "OutputSet",
+    "open_cube",
+    "open_inputs",
+    "write_image",
+    "write_json",
+    "write_model",
+]

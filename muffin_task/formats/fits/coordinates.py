@@ -1,0 +1,163 @@
+"""From FITS header cards to `Coordinates`.
+
+Each kind of axis goes to wcslib in a header of its own, so that a flaw in one (a blank type, a
+zero increment on an axis of one pixel) cannot spoil the others.
+"""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from astropy import units
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from muffin_task.formats.axis_layout import AxisLayout
+from muffin_task.formats.coordinates import STOKES_CODES, Cards, Coordinates, SpectralAxis
+from muffin_task.formats.fits.cards import observation_cards
+
+# The letter of the alternate WCS that lists uneven frequencies.
+TABLE_WCS_KEY = "F"
+
+_SKY_FRAME = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH", "LONPOLE", "LATPOLE")
+_SPECTRAL_FRAME = ("RESTFRQ", "RESTFREQ", "RESTWAV", "SPECSYS", "VELREF")
+_NUMERIC_STEMS = ("CRVAL", "CRPIX", "CDELT", "CROTA", "PC", "CD", "PV")
+_TYPE_SPELLINGS = {"FREQUENCY": "FREQ", "VELOCITY": "VELO", "WAVELENGTH": "WAVE"}
+_NEED_NO_REST_VALUE = ("FREQ", "WAVE", "WAVN", "ENER")
+_NEED_TRANSLATION = ("VRAD", "VOPT", "VELO", "ZOPT", "BETA", "AWAV")
+
+
+def axis_type(cards: Cards, axis: int) -> str:
+    """The CTYPE of a zero-based axis."""
+    return str(cards.get(f"CTYPE{axis + 1}", "")).strip().upper()
+
+
+def read_coordinates(cards: Cards, layout: AxisLayout, path: Path) -> Coordinates:
+    """Interpret a header. `path` is opened only for a table of frequencies."""
+    return Coordinates(
+        sky=_read_sky(cards, layout),
+        spectral=_read_spectral(cards, layout, path),
+        stokes=_read_stokes(cards, layout),
+        outer_axes=layout.outer_axes,
+        observation=observation_cards(cards),
+    )
+
+
+def _header_of_axes(
+    cards: Cards, axes: Sequence[int], frame: Sequence[str] = (), key: str = ""
+) -> fits.Header:
+    """Copy the cards of some axes of the WCS named `key`, renumbering the axes from 1."""
+    number = {axis + 1: new for new, axis in enumerate(axes, start=1)}
+    header = fits.Header([("WCSAXES", len(axes))])
+    for keyword, value in cards.items():
+        keyword = re.sub(r"^(PC|CD)(\d{3})(\d{3})$", r"\1\2_\3", keyword)
+        match = re.fullmatch(
+            rf"(CTYPE|CUNIT|PS|{'|'.join(_NUMERIC_STEMS)})(\d+)(?:_(\d+))?{key}", keyword
+        )
+        if not match or int(match[2]) not in number:
+            continue
+        stem, second = match[1], match[3] and int(match[3])
+        if stem in ("PC", "CD"):
+            if second not in number:
+                continue
+            second = number[second]
+        if stem in _NUMERIC_STEMS:
+            try:
+                value = float(value)
+            except ValueError:
+                raise ValueError(f"{keyword} is {value!r}, not a number") from None
+        elif stem == "CTYPE":
+            value = str(value).strip().upper()
+            value = _TYPE_SPELLINGS.get(value, value)
+        header[f"{stem}{number[int(match[2])]}" + ("" if second is None else f"_{second}")] = value
+    header.update({keyword: cards[keyword] for keyword in frame if keyword in cards})
+    return header
+
+
+def _read_sky(cards: Cards, layout: AxisLayout) -> WCS | None:
+    header = _header_of_axes(cards, [layout.axis_of["x"], layout.axis_of["y"]], _SKY_FRAME)
+    if not any(keyword in header for keyword in ("CDELT1", "CD1_1", "CD1_2", "PC1_1", "PC1_2")):
+        return None
+    sky = WCS(header)
+    sky.wcs.set()
+    return sky if sky.has_celestial else None
+
+
+def _read_stokes(cards: Cards, layout: AxisLayout) -> tuple[str, ...]:
+    count = layout.length("stokes")
+    axis = layout.axis_of.get("stokes")
+    if axis is None or axis_type(cards, axis) != "STOKES":
+        return tuple("IQUV"[:count])
+    header = _header_of_axes(cards, [axis])
+    step = header.get("CD1_1", header.get("CDELT1", 1) * header.get("PC1_1", 1))
+    codes = header.get("CRVAL1", 1) + step * (np.arange(count) + 1 - header.get("CRPIX1", 1))
+    name_of = {code: name for name, code in STOKES_CODES.items()}
+    names = tuple(name_of.get(round(code), "") for code in codes)
+    if names == ("",):
+        # Some writers leave 0 here for total intensity, and AIPS marks its beams so.
+        return ("I",)
+    if "" in names or len(set(names)) < count:
+        raise ValueError(f"its Stokes axis has the unknown or repeated codes {codes.tolist()}")
+    return names
+
+
+def _read_spectral(cards: Cards, layout: AxisLayout, path: Path) -> SpectralAxis:
+    axis = layout.axis_of.get("band")
+    if axis is None:
+        return SpectralAxis()
+    count = layout.length("band")
+    key = TABLE_WCS_KEY if cards.get(f"CTYPE{axis + 1}{TABLE_WCS_KEY}") == "FREQ-TAB" else ""
+    frame = [keyword + key for keyword in _SPECTRAL_FRAME]
+    header = _header_of_axes(cards, [axis], key=key)
+    header.update({k.removesuffix(key): cards[k] for k in frame if k in cards})
+    kind = header.get("CTYPE1", "")
+    if not kind.startswith((*_NEED_NO_REST_VALUE, *_NEED_TRANSLATION, "FELO")) or kind == "FREQID":
+        return SpectralAxis()
+    if count == 1 and header.get("CDELT1") == 0:
+        header["CDELT1"] = 1.0
+
+    tabular = kind.endswith("-TAB")
+    # "M/S" means metres per second here, never siemens.
+    wcs = _tabular_wcs(header, path) if tabular else WCS(header, translate_units="s")
+    frame_cards = {
+        "RESTFRQ": wcs.wcs.restfrq,
+        "RESTWAV": wcs.wcs.restwav,
+        "SPECSYS": wcs.wcs.specsys,
+        "VELREF": header.get("VELREF"),
+    }
+    frame_cards = {keyword: value for keyword, value in frame_cards.items() if value}
+    frequencies = _frequencies(wcs, count)
+    if tabular:
+        if frequencies is None:
+            return SpectralAxis()
+        return SpectralAxis.from_frequencies(frequencies, frame_cards)
+    axis_cards = {
+        "CTYPE": wcs.wcs.ctype[0],
+        "CRVAL": float(wcs.wcs.crval[0]),
+        "CDELT": float(wcs.pixel_scale_matrix[0, 0]),
+        "CRPIX": float(wcs.wcs.crpix[0]),
+        "CUNIT": wcs.wcs.cunit[0].to_string("fits").replace("m s-1", "m/s"),
+    }
+    return SpectralAxis(frequencies, axis_cards, frame_cards)
+
+
+def _tabular_wcs(header: fits.Header, path: Path) -> WCS:
+    with path.open("rb") as stream, fits.open(stream, memmap=False) as hdus:
+        try:
+            return WCS(header, hdus)
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError("its table of frequencies is missing or truncated") from error
+
+
+def _frequencies(wcs: WCS, count: int) -> np.ndarray | None:
+    if wcs.wcs.ctype[0].startswith(_NEED_TRANSLATION):
+        if not (wcs.wcs.restfrq or wcs.wcs.restwav or wcs.wcs.ctype[0].startswith("AWAV")):
+            return None
+        wcs = wcs.deepcopy()
+        wcs.wcs.sptr("FREQ-???")
+    values = wcs.wcs_pix2world(np.arange(count), 0)[0]
+    if not (np.isfinite(values) & (values > 0)).all():
+        return None
+    unit = wcs.wcs.cunit[0] if str(wcs.wcs.cunit[0]) else units.Hz
+    return (values * unit).to_value(units.Hz, units.spectral())

@@ -1,0 +1,86 @@
+"""Coordinates for cubes that come from no file, and maps on the sky of a cube."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from muffin_task.formats.coordinates import Cards, Coordinates, SpectralAxis
+from muffin_task.formats.cube import Cube
+from muffin_task.formats.fits.cards import header_text
+from muffin_task.formats.fits.header import coordinate_header
+from muffin_task.sky import Beam
+
+_FRAMES = {
+    "J2000": ("FK5", 2000.0),
+    "ICRS": ("ICRS", np.nan),
+    "B1950": ("FK4", 1950.0),
+    "B1950_VLA": ("FK4", 1950.0),
+}
+SKY_FRAMES = tuple(_FRAMES)
+
+
+@dataclass(frozen=True)
+class Pointing:
+    longitude: float  # radians
+    latitude: float
+    frame: str = "J2000"
+    spectral_frame: str = "TOPOCENT"
+    observation: Cards = field(default_factory=dict)
+
+
+def blank_cube(
+    name: str,
+    shape: tuple[int, int],
+    cell: float,
+    pointing: Pointing,
+    frequencies: np.ndarray,
+    width: float,
+) -> Cube:
+    """Stokes I with ``cell`` arcseconds a pixel, centred at n // 2. ``width`` is a lone band's."""
+    sky = WCS(naxis=2)
+    sky.wcs.ctype, sky.wcs.cunit = ["RA---SIN", "DEC--SIN"], ["deg", "deg"]
+    sky.wcs.crval = [np.degrees(pointing.longitude) % 360, np.degrees(pointing.latitude)]
+    sky.wcs.cdelt, sky.wcs.crpix = [-cell / 3600, cell / 3600], [n // 2 + 1 for n in shape[::-1]]
+    sky.wcs.radesys, sky.wcs.equinox = _FRAMES[pointing.frame]
+    sky.wcs.set()
+    frame = {"SPECSYS": pointing.spectral_frame} if pointing.spectral_frame else {}
+    spectral = SpectralAxis.from_frequencies(frequencies, frame, width)
+    coordinates = Coordinates(sky, spectral, ("I",), ("band", "stokes"), pointing.observation)
+    return Cube(name, (), (len(frequencies), *shape), "", coordinates, lambda out, *_: out.fill(0))
+
+
+def resized(like: Cube, shape: Sequence[int]) -> Cube:
+    """The same cube with more or fewer pixels around its middle."""
+    sky = like.coordinates.sky
+    if sky is not None:
+        sky = sky.deepcopy()
+        sky.wcs.crpix += [
+            n // 2 - m // 2 for n, m in zip(shape[::-1], like.shape[:0:-1], strict=True)
+        ]
+    return replace(
+        like,
+        shape=(like.shape[0], shape[0], shape[1]),
+        coordinates=replace(like.coordinates, sky=sky),
+    )
+
+
+def write_maps(
+    path: Path,
+    like: Cube,
+    maps: np.ndarray,
+    kind: str,
+    beam: Beam | None = None,
+    names: Sequence[str] = (),
+) -> None:
+    """One image, or a stack of them with their ``names``, on the sky of ``like``."""
+    header = coordinate_header(replace(like.coordinates, outer_axes=(), spectral=SpectralAxis()))
+    header["BTYPE"] = kind
+    if beam is not None and like.coordinates.sky is not None:
+        header.update(BMAJ=beam.major / 3600, BMIN=beam.minor / 3600, BPA=beam.angle)
+    header.update({f"PLANE{n}": header_text(name) for n, name in enumerate(names, start=1)})
+    with path.open("wb") as stream:
+        fits.PrimaryHDU(maps.astype(np.float32), header).writeto(stream)

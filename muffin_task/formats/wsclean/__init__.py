@@ -1,0 +1,1 @@
+"""WSClean's files."""

@@ -1,0 +1,1 @@
+"""Whole runs, from arrays, files or Measurement Sets, and what they write."""

@@ -1,0 +1,113 @@
+"""Several deconvolvers on the same data, with their figures and the report."""
+
+import json
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from muffin_task import formats
+from muffin_task.analysis.digest import Comparison, Pixel, Run
+from muffin_task.analysis.report import write_report
+from muffin_task.errors import InputError
+from muffin_task.jobs.from_files import FileJob
+from muffin_task.jobs.from_visibilities import ImageJob
+from muffin_task.jobs.library import deconvolve
+from muffin_task.jobs.products import LABELS
+from muffin_task.options.settings import Settings, settings_for
+from muffin_task.runtime.launch import launch
+from muffin_task.runtime.progress import Progress
+from muffin_task.version import __version__
+
+logger = logging.getLogger(__name__)
+
+FORMAT, FORMAT_VERSION = "muffin-metrics", 1
+
+
+@dataclass(frozen=True)
+class Contest:
+    job: FileJob | ImageJob  # its settings and prefix are replaced for each deconvolver
+    folder: Path
+    deconvolvers: Sequence[str]
+    options: Mapping[str, Any]
+    truth: str | None = None
+    others: Sequence[tuple[str, str, str]] = ()  # another program's name, model and residual
+    pixels: Sequence[Pixel] = ()
+
+    def run(self, progress: Progress | None) -> dict[str, dict[str, Any]]:
+        """Returns each method's figures."""
+        jobs = {name: self._job_of(name) for name in self.deconvolvers}
+        inputs = self.job.open().with_files(truth=self.truth)
+        inputs.dirty.check_pixels(self.pixels)
+        others = [
+            Run(name, inputs.open_alike(model), inputs.open_alike(residual))
+            for name, model, residual in self.others
+        ]
+        names = [*jobs, *(run.name for run in others)]
+        if not names or (inputs.is_from_visibilities and not jobs):
+            raise InputError("there is nothing to compare; name a deconvolver")
+        if len({LABELS.get(name, name) for name in names}) < len(names):
+            raise InputError("each method needs a name of its own")
+        outputs = formats.OutputSet.within(
+            self.folder, ("metrics.json", "report.html"), self.job.outputs.overwrite
+        )
+
+        runs = [self._run(job, progress) for job in jobs.values()] + others
+        dirty, psf = inputs.dirty, inputs.psf
+        if inputs.is_from_visibilities:
+            dirty, psf = (
+                formats.open_cube(self.folder / f"{names[0]}.{kind}.fits")
+                for kind in ("dirty", "psf")
+            )
+        logger.info("writing the report")
+        periodic = settings_for("muffin", self.options).boundary == "periodic"
+        comparison = Comparison(dirty, psf, runs, inputs.truth, periodic, self.pixels)
+        metrics = dict(zip(names, map(comparison.metrics, comparison.digests), strict=True))
+        document = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "muffin_version": __version__,
+            "data": inputs.dirty.name,
+            "frequencies": dirty.frequencies,
+            "true_flux": comparison.sky.flux if comparison.sky else None,
+            "methods": metrics,
+        }
+        with outputs.writing() as staged:
+            formats.write_json(staged["metrics.json"], document)
+            write_report(staged["report.html"], comparison, inputs.dirty.name)
+        return {LABELS.get(name, name): figures for name, figures in metrics.items()}
+
+    def _job_of(self, name: str) -> FileJob | ImageJob:
+        return replace(
+            self.job, prefix=str(self.folder / name), settings=settings_for(name, self.options)
+        )
+
+    def _run(self, job: FileJob | ImageJob, progress: Progress | None) -> Run:
+        """In a process of its own, so that its peak memory is its own."""
+        label = LABELS[job.settings.deconvolver]
+        logger.info("running %s", label)
+        _compile(job.settings)
+        launch(job, job.settings.ranks or 1, progress)
+        model, residual = (
+            formats.open_cube(f"{job.prefix}.{kind}.fits") for kind in ("model", "residual")
+        )
+        return Run(
+            label, model, residual, json.loads(Path(f"{job.prefix}.summary.json").read_bytes())
+        )
+
+
+def _compile(settings: Settings) -> None:
+    """Fill the cache of kernels, so that the first use is not charged for them."""
+    y, x = np.indices((2, 32, 32))[1:] - 16
+    psf = np.exp(-(x**2 + y**2) / 4)
+    options = {name: getattr(settings, name) for name in ("deconvolver", "boundary", "precision")}
+    package = logging.getLogger("muffin_task")
+    level = package.level
+    try:
+        package.setLevel(logging.ERROR)
+        deconvolve(np.roll(psf, 3, axis=2) + 0.01 * np.sin(x * y), psf, niter=40, **options)
+    finally:
+        package.setLevel(level)

@@ -1,0 +1,47 @@
+"""The choice among the deconvolvers, and a deconvolution that has no major cycles."""
+
+from muffin_task.baselines import memory as clean_memory
+from muffin_task.deconvolution.checkpoint.keeper import Keeper
+from muffin_task.deconvolution.memory import check_memory
+from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Task
+from muffin_task.deconvolution.result import Result
+from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
+from muffin_task.options.settings import Settings
+from muffin_task.runtime.share import Share
+from muffin_task.solver import memory as muffin_memory
+
+
+def make_deconvolver(task: Task) -> Deconvolver:
+    # Each is imported only when it is wanted.
+    if task.settings.deconvolver == "msmfs":
+        from muffin_task.baselines.msmfs import MsMfs
+
+        return MsMfs(task)
+    if task.settings.deconvolver == "radler":
+        from muffin_task.baselines.radler import Multiscale
+
+        return Multiscale(task)
+    from muffin_task.solver.muffin import Muffin
+
+    return Muffin(task)
+
+
+def check_memory_before_reading(
+    shape: tuple[int, ...], psf_shape: tuple[int, ...], settings: Settings, share: Share, kept: int
+) -> None:
+    """``kept`` counts the cubes that the job holds besides."""
+    memory = muffin_memory if settings.deconvolver == "muffin" else clean_memory
+    check_memory(memory.estimate_memory, shape, psf_shape, settings, share, False, kept)
+
+
+def deconvolve_once(task: Task, cycle: Cycle, keeper: Keeper) -> Result:
+    """The result stays in the job's later checkpoints."""
+    cubes = {"dirty cube": cycle.residual, "PSF": cycle.psf, "current model": cycle.model}
+    keeper.require_cubes(task, cubes)
+    if (result := keeper.result) is None:
+        if task.settings.start_model is None and is_below_threshold(task, cycle):
+            result = untouched(task, cycle)
+        else:
+            result = keeper.run(make_deconvolver(task), task, cycle)
+    keeper.keep(result)
+    return result

@@ -1,0 +1,98 @@
+"""A deconvolution from files to files. Each rank reads and writes only its own bands."""
+
+import logging
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from muffin_task import formats
+from muffin_task.deconvolution.checkpoint.keeper import Keeper, checkpointing
+from muffin_task.deconvolution.protocol import Cycle, Task
+from muffin_task.jobs.deconvolvers import check_memory_before_reading, deconvolve_once
+from muffin_task.jobs.from_arrays import fit_option
+from muffin_task.jobs.products import Plane, Products, restore_plane
+from muffin_task.options.outputs import OutputOptions
+from muffin_task.options.settings import CUBE_OPTIONS, Settings, file_of
+from muffin_task.runtime.progress import Progress, ignore_progress
+from muffin_task.runtime.ranks import Ranks
+from muffin_task.runtime.share import Share
+from muffin_task.sky import BeamChoice, parse_beam
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class FileJob:
+    dirty: str
+    psf: str
+    prefix: str
+    settings: Settings
+    outputs: OutputOptions
+
+    def open(self) -> formats.Inputs:
+        return open_companions(
+            formats.open_inputs(self.dirty, self.psf), self.settings, self.outputs
+        )
+
+    def __call__(self, progress: Progress | None, ranks: Ranks) -> None:
+        """All that headers can tell is checked before any pixel is read."""
+        started, settings, inputs = time.perf_counter(), self.settings, self.open()
+        cube = inputs.dirty
+        choice = parse_beam(self.outputs.beam, cube.pixel_matrix, cube.shape[1:])
+        with ranks.first(cube.shape[0]) as group:
+            if group is None:
+                return
+            share = Share(cube.shape[0], group)
+            earlier_results = 3 * (len(cube.stokes) - 1)
+            check_memory_before_reading(
+                cube.shape, inputs.psf.shape, settings, share, earlier_results
+            )
+            products = Products(self.prefix, self.outputs, settings, inputs, share, started)
+            task = Task(settings, share, progress or ignore_progress, cube.frequencies)
+            with checkpointing(settings, share, self.outputs.overwrite) as checkpoint:
+                checkpoint.require("cube", {"polarisations": cube.stokes}, "its {key} were {was}")
+                planes = [
+                    _deconvolve(inputs, n, task, choice, checkpoint.plane(name))
+                    for n, name in enumerate(cube.stokes)
+                ]
+                products.write(planes)
+
+
+def open_companions(
+    inputs: formats.Inputs, settings: Settings, outputs: OutputOptions
+) -> formats.Inputs:
+    """Add the files that the options name."""
+    mask, model, truth = (file_of(getattr(settings, name)) for name in CUBE_OPTIONS)
+    return inputs.with_files(mask, model, truth, outputs.pb)
+
+
+def read_options(task: Task, inputs: formats.Inputs, index: int) -> Task:
+    """The task for one polarisation, with this rank's bands in place of its files."""
+    settings, own = task.settings, task.share.slice
+    dtype = np.dtype(settings.precision)
+    cubes = {
+        "mask": inputs.read_mask(index, own),
+        "start_model": inputs.read_model(index, dtype, own),
+        "truth": replace(inputs, model=inputs.truth).read_model(index, dtype, own),
+    }
+    changes: dict = {name: cube for name, cube in cubes.items() if file_of(getattr(settings, name))}
+    for name in CUBE_OPTIONS:
+        if isinstance(values := getattr(settings, name), np.ndarray):
+            changes[name] = fit_option(values, name, inputs.dirty.shape)[own]
+    return replace(
+        task, settings=replace(settings.for_polarisation(inputs.dirty.stokes[index]), **changes)
+    )
+
+
+def _deconvolve(
+    inputs: formats.Inputs, index: int, task: Task, choice: BeamChoice, keeper: Keeper
+) -> Plane:
+    cube, own, dtype = inputs.dirty, task.share.slice, np.dtype(task.settings.precision)
+    bands, height, width = cube.shape
+    logger.info("Stokes %s: %d bands of %d × %d pixels", cube.stokes[index], bands, width, height)
+    psf = inputs.read_psf(index, dtype, own)
+    result = deconvolve_once(
+        read_options(task, inputs, index), Cycle(inputs.read_dirty(index, dtype, own), psf), keeper
+    )
+    return restore_plane(result, psf, choice, cube.pixel_matrix, task.share)

@@ -1,0 +1,121 @@
+"""A simulated data set, written to files."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy.constants import speed_of_light
+
+from muffin_task import formats
+from muffin_task.errors import InputError
+from muffin_task.formats.endmembers import Endmembers, write_endmembers
+from muffin_task.formats.new_cubes import Pointing, blank_cube, resized, write_maps
+from muffin_task.options.simulation import Simulation
+from muffin_task.runtime.memory import available_memory
+from muffin_task.simulation import skies
+from muffin_task.simulation.layouts import read_layout, spiral_array
+from muffin_task.simulation.ms_writer import Schedule, write_measurement_set
+from muffin_task.simulation.observing import Observed, observe
+from muffin_task.sky import fit_beams
+from muffin_task.visibilities.gridding import ARCSEC, Gridder
+
+logger = logging.getLogger(__name__)
+
+_SKIES = {"galaxy-hi": skies.galaxy_hi, "halo": skies.halo}
+_PAPER_SNR = {"galaxy-hi": 20.0, "halo": 40.0}
+_STEPS, _LEAST_STEPS, _MS_SAMPLES = 96, 8, 4_000_000
+_BYTES_PER_VOXEL, _BYTES_PER_SAMPLE = 40, 150
+
+
+def simulate(
+    kind: str,
+    prefix: str,
+    options: Simulation,
+    sky_files: Sequence[str] = (),
+    overwrite: bool = False,
+) -> None:
+    suffixes = ["sky.fits", "dirty.fits", "psf.fits"]
+    suffixes += ["abundances.fits", "endmembers.csv"] * (kind == "halo")
+    options = replace(options, snr=_PAPER_SNR[kind]) if options.snr is None else options
+    layout = spiral_array() if options.layout is None else read_layout(options.layout)
+    baselines, steps = len(layout.pairs[0]), _STEPS
+    if options.ms:
+        steps = int(np.clip(_MS_SAMPLES // (baselines * options.nchan), _LEAST_STEPS, _STEPS))
+    steps = options.steps or steps
+    needed = (
+        _BYTES_PER_VOXEL * options.imsize**2 * (options.nchan + 8)
+        + _BYTES_PER_SAMPLE * baselines * steps
+    )
+    if needed > available_memory():
+        raise InputError(f"that simulation needs about {needed / 1e9:,.1f} GB of memory")
+    images = [formats.open_cube(path).read(0, float, slice(1))[0] for path in sky_files]
+    outputs = formats.OutputSet(
+        prefix,
+        suffixes,
+        inputs=map(Path, sky_files),
+        overwrite=overwrite,
+        tables=["ms"] * options.ms,
+    )
+
+    frequencies = skies.band_frequencies(options.nchan)
+    declination = (
+        layout.latitude if options.declination is None else np.radians(options.declination)
+    )
+    hour_angles = ((np.arange(steps) + 0.5) / steps - 0.5) * options.hours * np.pi / 12
+    tracks = layout.tracks(hour_angles, declination)
+    reach = np.abs(tracks[..., :2]).max(axis=-1) * frequencies.max() / speed_of_light * ARCSEC
+    cell = options.cell or float(0.499 / reach.max())
+    if not np.any(reach * cell < 0.5) or options.imsize * cell * ARCSEC > 1:
+        raise InputError(f"pixels of {cell:g} arcsec are too large for this array and image")
+    sky = _SKIES[kind](options.imsize, options.nchan, np.random.default_rng(options.seed), images)
+    observed = observe(sky.cube, tracks, frequencies, cell, options)
+
+    width = float(np.ptp(frequencies)) / max(options.nchan - 1, 1) or 2e6
+    pointing = Pointing(0.0, declination, observation={"OBJECT": kind})
+    like = blank_cube(prefix, sky.cube.shape[1:], cell, pointing, frequencies, width)
+    with outputs.writing() as staged:
+        _write_cubes(
+            staged, like, sky, observed, f"muffin simulate {kind}; noise rms {observed.noise:.6g}"
+        )
+        if options.ms:
+            gridder = Gridder(like.shape[1:], cell * ARCSEC, np.dtype(float))
+            schedule = Schedule(layout, hour_angles, tracks, frequencies, width, pointing)
+            samples = partial(_samples, gridder, schedule, sky.cube, observed, options.seed)
+            write_measurement_set(staged["ms"], schedule, samples)
+    logger.info(
+        "wrote %s.{%s}: pixels of %.4g arcsec, noise rms %.4g",
+        prefix,
+        ",".join(outputs.paths),
+        cell,
+        observed.noise,
+    )
+
+
+def _write_cubes(
+    paths: dict[str, Path], like: formats.Cube, sky: skies.Sky, observed: Observed, note: str
+) -> None:
+    beams = [fit_beams(observed.psf, like.pixel_matrix)]
+    formats.write_model(paths["sky.fits"], like, [sky.cube], [note])
+    formats.write_image(paths["dirty.fits"], like, [observed.dirty], beams, [note])
+    formats.write_image(
+        paths["psf.fits"], resized(like, observed.psf.shape[1:]), [observed.psf], beams, [note]
+    )
+    if sky.endmembers is not None and sky.abundances is not None:
+        write_maps(
+            paths["abundances.fits"], like, sky.abundances, "Abundance", names=skies.COMPONENTS
+        )
+        write_endmembers(
+            paths["endmembers.csv"], Endmembers(skies.COMPONENTS, sky.endmembers), like.frequencies
+        )
+
+
+def _samples(
+    gridder: Gridder, schedule: Schedule, sky: np.ndarray, observed: Observed, seed: int, band: int
+) -> np.ndarray:
+    """Both parallel hands of every row, with the w term."""
+    uvw = schedule.tracks.reshape(-1, 3) * schedule.frequencies[band] / speed_of_light
+    noise = np.random.default_rng([seed, band, 1]).standard_normal((len(uvw), 4)).view(complex)
+    return gridder.predict(uvw, sky[band])[:, None] + 2**0.5 * observed.sample_noise[band] * noise

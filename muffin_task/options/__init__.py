@@ -1,0 +1,1 @@
+"""Every option, once, with its default, its help and its check."""

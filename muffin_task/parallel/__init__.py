@@ -1,1 +1,0 @@
-"""How the work on bands and pixels is shared out."""

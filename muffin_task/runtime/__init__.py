@@ -1,0 +1,1 @@
+"""Ranks, threads, memory, signals, and writing that survives a crash."""

@@ -1,0 +1,51 @@
+"""How much memory this process has taken, and how much more it may."""
+
+import contextlib
+import resource
+from pathlib import Path
+
+import psutil
+
+RUNTIME = 250e6  # bytes for the libraries and the compiler
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    # Unlike ru_maxrss, Linux's own figure leaves out the parent's peak.
+    with contextlib.suppress(OSError, IndexError):
+        return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
+
+
+def available_memory(sharers: int = 1) -> float:
+    """Free memory, within the limits that a batch system, a container or ``ulimit`` sets.
+
+    ``sharers`` is the number of like processes on this machine.
+    """
+    process = psutil.Process()
+    used = process.memory_info()
+    limits = [psutil.virtual_memory().available / sharers]
+    limits += [limit / sharers - used.rss for limit in _control_group_limits()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        limit = process.rlimit(psutil.RLIMIT_AS)[0]
+        if limit != psutil.RLIM_INFINITY:
+            limits.append(limit - used.vms)
+    return max(min(limits), 0.0)
+
+
+def _control_group_limits(
+    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> list[int]:
+    """Those of this process's group and the groups above it, under either cgroup version."""
+    limits = []
+    with contextlib.suppress(OSError):
+        for line in membership.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            name = "memory/{}/memory.limit_in_bytes" if controllers else "{}/memory.max"
+            group = Path(path.lstrip("/"))
+            for folder in (group, *group.parents):
+                with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                    limits.append(int((root / name.format(folder)).read_text()))
+    return limits

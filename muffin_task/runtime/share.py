@@ -1,0 +1,123 @@
+"""Which bands a rank owns, and how values of all bands are brought together.
+
+Numbers are gathered in the order of the bands, and images are added in double precision, so that
+a result does not depend on the number of ranks.
+"""
+
+import bisect
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from muffin_task.runtime.ranks import ALONE, Message, Ranks
+
+
+def split(count: int, parts: int) -> list[range]:
+    """Consecutive runs whose lengths differ by one at most."""
+    return [range(*ends) for ends in pairwise(-(-count * n // parts) for n in range(parts + 1))]
+
+
+class Share:
+    """This rank's run of the bands. There must be no more ranks than bands."""
+
+    def __init__(self, bands: int, ranks: Ranks = ALONE) -> None:
+        self.ranks, self.bands = ranks, bands
+        self.runs = split(bands, ranks.size)
+        self.own = self.runs[ranks.rank]
+        self.slice = slice(self.own.start, self.own.stop)
+
+    def owner(self, band: int) -> int:
+        return bisect.bisect_right(self.runs, band, key=lambda run: run.start) - 1
+
+    def gather(self, values: ArrayLike) -> np.ndarray:
+        """Values of some or all of each rank's bands, joined along the first axis."""
+        parts = self.ranks.gather(np.asarray(values))
+        return np.concatenate([part for part in parts if len(part)] or parts)
+
+    def median(self, values: ArrayLike) -> float:
+        """Over all bands, but those that are NaN."""
+        return float(np.nanmedian(self.gather(values)))
+
+    def any(self, flags: ArrayLike) -> bool:
+        return any(self.ranks.gather(bool(np.any(flags))))
+
+    def union(self, mask: np.ndarray) -> np.ndarray:
+        """True where any rank's mask is; ``mask`` is overwritten."""
+        return self._combine_everywhere(mask, np.logical_or)
+
+    def add(self, images: Iterable[np.ndarray], shape: Sequence[int]) -> np.ndarray:
+        """The sum of every rank's images, in double precision."""
+        return self._combine_everywhere(precise_sum(images, shape), np.add)
+
+    def add_groups(
+        self, groups: Sequence[np.ndarray], own_sum: Callable[[np.ndarray], np.ndarray]
+    ) -> dict[int, np.ndarray]:
+        """Sums over those of the disjoint runs of bands that span several ranks.
+
+        ``own_sum`` gives this rank's part of a group. Each sum is returned, under the group's
+        index, to the owner of its first band.
+        """
+        spans = {n: range(self.owner(g[0]), self.owner(g[-1]) + 1) for n, g in enumerate(groups)}
+        rank = self.ranks.rank
+        sums = {n: own_sum(groups[n]) for n, s in spans.items() if len(s) > 1 and rank in s}
+        longest = max(map(len, spans.values()))
+        self._combine([(spans[n], total) for n, total in sums.items()], longest, np.add)
+        return {n: total for n, total in sums.items() if spans[n].start == rank}
+
+    def scatter(self, cube: np.ndarray | None) -> np.ndarray:
+        """Each rank's bands of the root's cube."""
+        shape, dtype = self.ranks.from_root(((), "") if cube is None else (cube.shape, cube.dtype))
+        if cube is None or not self.ranks.is_root:
+            own = np.empty((len(self.own), *shape[1:]), dtype)
+            self.ranks.exchange([], [(0, own)])
+            return own
+        parts = (np.ascontiguousarray(cube[run.start : run.stop]) for run in self.runs[1:])
+        self.ranks.exchange(list(enumerate(parts, start=1)), [])
+        return cube[self.slice]
+
+    def collect(self, own: np.ndarray) -> np.ndarray:
+        """The whole cube on the root; the others keep their own bands."""
+        if self.ranks.size == 1:
+            return own
+        if not self.ranks.is_root:
+            self.ranks.exchange([(0, np.ascontiguousarray(own))], [])
+            return own
+        cube = np.empty((self.bands, *own.shape[1:]), own.dtype)
+        cube[self.slice] = own
+        self.ranks.exchange([], [(r, cube[s.start : s.stop]) for r, s in enumerate(self.runs) if r])
+        return cube
+
+    def _combine_everywhere(self, array: np.ndarray, operation: np.ufunc) -> np.ndarray:
+        self._combine([(range(self.ranks.size), array)], self.ranks.size, operation)
+        self.ranks.broadcast(array)
+        return array
+
+    def _combine(
+        self, parts: list[tuple[range, np.ndarray]], longest: int, operation: np.ufunc
+    ) -> None:
+        """Combine each array over its span of ranks into the first one's, pair by pair."""
+        rank, stride = self.ranks.rank, 1
+        while stride < longest:
+            outgoing: list[Message] = []
+            targets = []
+            for span, array in parts:
+                place = (rank - span.start) % (2 * stride)
+                if place == stride:
+                    outgoing.append((rank - stride, array))
+                elif place == 0 and rank + stride in span:
+                    targets.append(array)
+            incoming = [(rank + stride, np.empty_like(array)) for array in targets]
+            self.ranks.exchange(outgoing, incoming)
+            for array, (_, other) in zip(targets, incoming, strict=True):
+                operation(array, other, out=array)
+            stride *= 2
+
+
+def precise_sum(images: Iterable[np.ndarray], shape: Sequence[int]) -> np.ndarray:
+    """Single-precision terms add all but exactly in double precision, whatever their order."""
+    total = np.zeros(shape)
+    for image in images:
+        total += image
+    return total

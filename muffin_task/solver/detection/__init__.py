@@ -1,0 +1,1 @@
+"""Where the sky is, and how loud the noise."""

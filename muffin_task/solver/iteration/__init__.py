@@ -1,0 +1,1 @@
+"""The paper's algorithm: the problem, one step, its sizes, and when to stop."""

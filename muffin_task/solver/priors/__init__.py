@@ -1,0 +1,1 @@
+"""How hard the priors press, and where."""

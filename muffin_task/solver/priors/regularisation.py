@@ -1,0 +1,108 @@
+"""The priors' weights and units, and from them the problem that is solved."""
+
+import numpy as np
+
+from muffin_task.deconvolution.norms import spectrum_norms
+from muffin_task.deconvolution.observation import Observation
+from muffin_task.operators.dictionary import Dictionary
+from muffin_task.options.settings import DAUBECHIES, Settings
+from muffin_task.runtime.state import ByBand, Saved, State
+from muffin_task.solver.data_terms.patch import Patch
+from muffin_task.solver.iteration.primal_dual import Iteration
+from muffin_task.solver.iteration.problem import Prior, Problem
+from muffin_task.solver.iteration.step_sizes import PaperSteps
+from muffin_task.solver.iteration.stopping import Units
+from muffin_task.solver.priors.reweighting import (
+    few_bands_factor,
+    local_prior,
+    paper_alpha,
+    paper_beta,
+)
+from muffin_task.solver.priors.scales import band_weights, noise_scales
+
+# Typical μ for eight bases, and γ, in units of the gradient's noise.
+_PLAIN_WEIGHTS = (0.03, 1.0)
+_LOCAL_WEIGHTS = (0.05, 2.0)
+_KNEE = 5.0  # local weights are halved at this many times the noise
+_PAPER_SIGMA = 10.0
+
+Weights = dict[str, float]  # μ and γ, under the names that `Prior` gives them
+
+
+class Regularisation:
+    def __init__(self, settings: Settings, whole: Patch, white: bool, noise: np.ndarray) -> None:
+        observation = whole.observation
+        self._share = share = observation.share
+        self.white, self.noise = white, noise
+        self.band_weights = band_weights(noise, observation)
+        self.scales = noise_scales(observation, white, self.band_weights, noise)
+        self._settings, self._reweighting = settings, settings.applied_reweighting
+        self._epsilon = self.scales.flux * share.bands**0.5
+        self._beta = observation.live.astype(float)  # a flagged band only follows the others
+
+        mu, gamma = _LOCAL_WEIGHTS if self._reweighting == "local" else _PLAIN_WEIGHTS
+        mu *= few_bands_factor(len(observation.all_live)) * len(DAUBECHIES) / len(settings.bases)
+        if self._reweighting == "paper":
+            self._beta *= paper_beta(whole.estimate, self._dictionary(observation), self._epsilon)
+            # Make up for α and β where the flux is.
+            norms = spectrum_norms(share, whole.estimate).astype(float)
+            mu /= share.median(self._beta[observation.live])
+            gamma *= self._epsilon + float(np.sum(norms**2) / max(norms.sum(), self._epsilon))
+        self.typical: Weights = {
+            "mu": mu * self.scales.gradient,
+            "gamma": gamma * self.scales.gradient,
+        }
+
+        peak = share.median(observation.psf.peaks[observation.live])
+        cost = observation.flux_unit**2 * (peak**2 if white else peak)
+        # The paper's α and β are inverse fluxes.
+        weight = cost if self._reweighting == "paper" else cost / observation.flux_unit
+        self.units = Units(observation.flux_unit, cost, weight)
+
+    def state(self) -> State:
+        """What follows from the estimate, which the last stage overwrites."""
+        return {"beta": ByBand(self._beta), "typical": self.typical}
+
+    def restore(self, saved: Saved) -> None:
+        self._beta, self.typical = saved["beta"], dict(saved["typical"])
+
+    def starting_weights(self) -> Weights:
+        settings = self._settings
+        given = {
+            "mu": settings.start_mu or settings.mu,
+            "gamma": settings.start_gamma or settings.gamma,
+        }
+        return {
+            name: self.typical[name] if value is None else value / self.units.weight
+            for name, value in given.items()
+        }
+
+    def start_run(self, patch: Patch, weights: Weights) -> Iteration:
+        dictionary = self._dictionary(patch.observation)
+        prior = self.prior(patch, dictionary, weights)
+        term, data = patch.terms.term(self.white, patch.support, patch.estimate)
+        positive = self._settings.positivity
+        problem = Problem(
+            term, self.band_weights, prior, dictionary, patch.support, positive, self._share
+        )
+        return Iteration(problem, data, patch.start, patch.observation.team)
+
+    def paper_steps(self, problem: Problem) -> PaperSteps:
+        settings, units = self._settings, self.units
+        sigma = settings.sigma
+        if sigma is None and settings.mu is not None and settings.gamma is not None:
+            sigma = _PAPER_SIGMA
+        tau = settings.tau and settings.tau * units.cost / units.flux**2
+        return PaperSteps(problem, sigma and sigma * units.cost, tau)
+
+    def _dictionary(self, observation: Observation) -> Dictionary:
+        return Dictionary(self._settings.bases, observation.shape, observation.dtype)
+
+    def prior(self, patch: Patch, dictionary: Dictionary, weights: Weights) -> Prior:
+        estimate = patch.estimate
+        prior = Prior(weights["mu"], weights["gamma"], self._beta)
+        if self._reweighting == "paper":
+            prior.alpha = paper_alpha(self._share, estimate, self._epsilon)
+        elif self._reweighting == "local":
+            prior = local_prior(prior, estimate, dictionary, patch.observation, self.scales, _KNEE)
+        return prior

@@ -1,0 +1,1 @@
+"""The paper's self-tuning of μ and γ."""
