@@ -5,6 +5,8 @@ from typing import Any, TypedDict, cast
 
 import numpy as np
 
+from muffin_task.deconvolution.component_table import blank_table
+
 
 class Record(TypedDict):
     """One iteration. What is measured only now and then is None in between."""
@@ -30,7 +32,7 @@ def new_record(iteration: int, stage: str, **measured: Any) -> Record:
     return cast(Record, dict.fromkeys(Record.__annotations__) | known)
 
 
-RESULT_CUBES = ("model", "residual", "support")
+RESULT_CUBES = ("model", "diffuse", "residual", "support")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,7 +42,13 @@ class Result:
     Attributes
     ----------
     model
-        ``(band, y, x)``, in flux per pixel.
+        ``(band, y, x)``, the whole sky in flux per pixel. A component that lies between pixels is
+        drawn with a small kernel of both signs.
+    diffuse
+        The model without the components: under positivity it has no negative pixel.
+    components
+        A record array with a row for each compact source: ``x``, ``y``, ``ra``, ``dec``, ``flux``
+        by band and ``alpha``, each with its ``_error``.
     residual
         The dirty cube minus the model convolved with the PSF; NaN where data are missing.
     history
@@ -63,6 +71,10 @@ class Result:
         One dictionary for each major cycle, if there were any.
     timings
         Seconds by stage.
+    peak_sigma
+        The largest magnitude in the band-averaged residual, in units of that image's noise.
+    warnings
+        What is wrong or doubtful about the result, and what to try.
     """
 
     model: np.ndarray = field(repr=False)
@@ -80,6 +92,16 @@ class Result:
     survey_iterations: int = 0
     cycles: list[dict[str, Any]] = field(default_factory=list, repr=False)
     timings: dict[str, float]
+    diffuse: np.ndarray = field(default=None, repr=False)  # type: ignore[arg-type]
+    components: np.recarray = field(default=None, repr=False)  # type: ignore[arg-type]
+    peak_sigma: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.diffuse is None:
+            object.__setattr__(self, "diffuse", self.model)
+        if self.components is None:
+            object.__setattr__(self, "components", blank_table(0, len(self.noise)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

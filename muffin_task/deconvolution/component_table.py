@@ -1,0 +1,40 @@
+"""The list of compact components that a result holds."""
+
+import numpy as np
+
+_SCALARS = ("x", "y", "x_error", "y_error", "ra", "dec", "ra_error", "dec_error")
+
+
+def blank_table(count: int, bands: int) -> np.recarray:
+    """A row for each component, all NaN; docs/results.md describes the columns."""
+    columns = [(name, float) for name in _SCALARS]
+    spectra = [(name, float, (bands,)) for name in ("flux", "flux_error")]
+    table = np.recarray(count, [*columns, *spectra, ("alpha", float), ("alpha_error", float)])
+    for name in table.dtype.names or ():
+        table[name] = np.nan
+    return table
+
+
+def fit_indices(table: np.recarray, frequencies: np.ndarray) -> None:
+    """Fill in α of S ∝ ν^α, by least squares on the fluxes, whose noise may make some negative."""
+    known = np.isfinite(table.flux_error).all(axis=0) & (table.flux_error > 0).all(axis=0)
+    if len(np.unique(frequencies[known])) < 2:
+        return
+    logs = np.log(frequencies[known] / frequencies[known].mean())
+    errors = table.flux_error[:, known]
+    fluxes, alpha = table.flux[:, known] / errors, np.zeros(len(table))
+    reach = 1 / np.ptp(logs)  # a step changes the ratio of the outermost bands by e at most
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for _ in range(20):
+            shape = np.exp(alpha[:, None] * logs) / errors
+            power = np.sum(shape**2, axis=1, keepdims=True)
+            fitted = shape * np.sum(shape * fluxes, axis=1, keepdims=True) / power
+            slope = fitted * (logs - np.sum(shape**2 * logs, axis=1, keepdims=True) / power)
+            curvature = np.sum(slope**2, axis=1)
+            step = np.sum(slope * (fluxes - fitted), axis=1) / curvature
+            alpha += np.clip(step, -reach, reach)
+        # A spectrum that is all in an outermost band has no index, and the steps never end.
+        settled = np.abs(step) < 0.01 * curvature**-0.5
+        settled &= np.abs(alpha) < 10 * reach
+        table["alpha"] = np.where(settled, alpha, np.nan)
+        table["alpha_error"] = np.where(settled, curvature**-0.5, np.nan)
