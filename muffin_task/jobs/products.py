@@ -18,7 +18,15 @@ from muffin_task.jobs.summary import describe_plane, summarise
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.share import Share
-from muffin_task.sky import Beam, BeamChoice, choose_beams, fit_beams, restore, warn_of_narrow_beams
+from muffin_task.sky import (
+    Beam,
+    BeamChoice,
+    Points,
+    choose_beams,
+    fit_beams,
+    restore,
+    warn_of_narrow_beams,
+)
 from muffin_task.sky.beam_fit import find_peak
 from muffin_task.version import __version__
 
@@ -52,13 +60,15 @@ def restore_plane(
     fitted = [beam if live else None for beam, live in zip(found, result.band_weights, strict=True)]
     beams = choose_beams(choice, fitted)
     warn_of_narrow_beams(fitted, beams, pixel_matrix)
+    table = result.components
     image = restore(
-        result.model,
+        result.diffuse,
         result.residual,
         psf,
         fitted=fitted[share.slice],
         beams=beams[share.slice],
         pixel_matrix=pixel_matrix,
+        points=Points(table.x, table.y, table.flux[:, share.slice]),
     )
     peaks = np.array([find_peak(plane)[0] or 1 for plane in psf], result.residual.dtype)
     return Plane(result, image, peaks, fitted, beams)

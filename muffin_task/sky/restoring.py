@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -14,6 +15,15 @@ logger = logging.getLogger(__name__)
 
 # A Gaussian is below 1e-14 of its peak from here on.
 _REACH_IN_SIGMAS = 8
+_BOX_VALUES = 1 << 20  # drawn at once
+
+
+class Points(NamedTuple):
+    """Unresolved sources, anywhere between the pixels."""
+
+    x: np.ndarray
+    y: np.ndarray
+    flux: np.ndarray  # (source, band)
 
 
 def restore(
@@ -24,6 +34,7 @@ def restore(
     fitted: Sequence[Beam | None],
     beams: Sequence[Beam | None],
     pixel_matrix: np.ndarray | None = None,
+    points: Points | None = None,
 ) -> np.ndarray:
     """Return the restored ``(band, y, x)`` cube in Jy/beam, NaN wherever the residual is.
 
@@ -37,6 +48,8 @@ def restore(
         Each band's residual is divided by the peak of its PSF.
     fitted, beams
         Each band's own beam and its restoring beam. A band without them comes out as NaN.
+    points
+        Sources that ``model`` leaves out. Each becomes the beam, centred on its exact position.
 
     Notes
     -----
@@ -58,7 +71,28 @@ def restore(
             continue
         scaled = residual[band].astype(image.dtype) / peak
         np.add(*restored_parts(model[band], scaled, own, target, pixel_matrix), out=image[band])
+        if points is not None:
+            _add_points(image[band], points, band, target.covariance(pixel_matrix))
     return image
+
+
+def _add_points(plane: np.ndarray, points: Points, band: int, covariance: np.ndarray) -> None:
+    """Each in a box of the beam's reach, which slides inwards at the image's edge."""
+    form, reach = np.linalg.inv(covariance), _REACH_IN_SIGMAS * np.sqrt(np.diag(covariance))
+
+    def box(centres: np.ndarray, half: float, length: int) -> np.ndarray:
+        side = min(int(2 * half) + 2, length)
+        starts = np.clip(np.floor(centres - half), 0, length - side).astype(int)
+        return starts[:, None] + np.arange(side)
+
+    columns, rows = box(points.x, reach[0], plane.shape[1]), box(points.y, reach[1], plane.shape[0])
+    x, y = columns - points.x[:, None], rows - points.y[:, None]
+    step = max(1, _BOX_VALUES // (x.shape[1] * y.shape[1]))
+    for first in range(0, len(x), step):
+        some = slice(first, first + step)
+        boxes = points.flux[some, band, None, None] * _gaussian(form, x[some, None], y[some])
+        for top, left, values in zip(rows[some, 0], columns[some, 0], boxes, strict=True):
+            plane[top : top + y.shape[1], left : left + x.shape[1]] += values
 
 
 def restored_parts(
@@ -115,7 +149,7 @@ def _smooth(plane: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 
 def _gaussian(form: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    y = y[:, None]
+    y = y[..., None]
     return np.exp(-0.5 * (form[0, 0] * x**2 + 2 * form[0, 1] * x * y + form[1, 1] * y**2))
 
 
