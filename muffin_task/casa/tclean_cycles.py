@@ -33,7 +33,10 @@ class Tclean:
         }
         self._run()
 
-    def residual(self, model: np.ndarray, save_model: bool = False) -> np.ndarray:
+    def residual(
+        self, model: np.ndarray, diffuse: np.ndarray | None = None, *, save_model: bool = False
+    ) -> np.ndarray:
+        """tclean predicts all channels of a band from one plane, so ``diffuse`` is of no use."""
         residual, path = (Path(f"{self._name}.{kind}") for kind in ("residual", "model"))
         shutil.rmtree(path, ignore_errors=True)
         write_like(path, residual, [model], "Jy/pixel")

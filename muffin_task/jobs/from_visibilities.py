@@ -101,7 +101,7 @@ class ImageJob:
                         imaging=replace(self.imaging, cell=dataset.cell),
                     )
                 if self.imaging.save_model:
-                    imager.save_model(result.model)
+                    imager.save_model(result.model, result.diffuse)
             return _collect(plane, first, dataset, share) if self.returns_result else None
 
     def _first_cycle(self, imager: Imager) -> Cycle:

@@ -21,6 +21,14 @@ class Bands:
     def of(self, frequencies: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.lowest, frequencies, side="right") - 1
 
+    def offsets(self, frequencies: np.ndarray) -> np.ndarray:
+        """ν / ν_band − 1, whose mean over a band's channels is 0."""
+        return frequencies / self.frequencies[self.of(frequencies)] - 1
+
+    @property
+    def are_single_channels(self) -> bool:
+        return np.array_equal(self.frequencies, self.lowest)
+
 
 def group_channels(frequencies: np.ndarray, widths: np.ndarray, count: int | None) -> Bands:
     """As evenly as can be, and never across a wide gap if there are bands enough."""

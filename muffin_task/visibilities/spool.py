@@ -10,7 +10,8 @@ import numpy as np
 
 from muffin_task.errors import InputError
 
-SAMPLE = np.dtype([("uvw", "f8", 3), ("value", "c8"), ("weight", "f8")])  # uvw in wavelengths
+# uvw is in wavelengths, and offset is ν / ν_band − 1.
+SAMPLE = np.dtype([("uvw", "f8", 3), ("value", "c8"), ("weight", "f8"), ("offset", "f8")])
 BATCH = 1 << 20  # samples gridded at once
 
 
