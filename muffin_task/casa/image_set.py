@@ -50,10 +50,13 @@ class ImageSet:
         )
 
     def write(self, paths: Mapping[str, Path], planes: Sequence[Plane]) -> None:
-        """Those of the model, the residual and the restored images that ``paths`` names."""
+        """The model and the residual, and those of the other products that ``paths`` names."""
         template, beams = self.path("residual"), [plane.restoring for plane in planes]
         write_like(paths["model"], template, [plane.result.model for plane in planes], "Jy/pixel")
         write_like(paths["residual"], template, [plane.result.residual for plane in planes])
+        if "components.ecsv" in paths:
+            components = [plane.result.components for plane in planes]
+            formats.write_components(paths["components.ecsv"], self.inputs.dirty, components)
         if "image" in paths:
             write_like(
                 paths["image"], template, [plane.image for plane in planes], "Jy/beam", beams

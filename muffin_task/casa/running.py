@@ -18,6 +18,7 @@ from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.thresholds import untouched
 from muffin_task.errors import InputError
+from muffin_task.formats.brightness import brightness_unit
 from muffin_task.formats.casa_image.writer import convert_fits
 from muffin_task.formats.json_writer import plain
 from muffin_task.jobs.deconvolvers import make_deconvolver
@@ -47,7 +48,7 @@ def run_task(values: Values) -> dict[str, Any]:
         for s, p in zip(images.dirty.stokes, planes, strict=True)
     )
     logger.info("ended with %s after %d iterations", first["stop_reason"], first["iterations"])
-    return plain(first | {"other_planes": others})
+    return plain(first | {"unit": brightness_unit(images.dirty.unit), "other_planes": others})
 
 
 class _Run:
@@ -127,7 +128,10 @@ class _Run:
         return images, self._restore(result, result.psf, choice, inputs)
 
     def _outputs(self, more: Sequence[str] = ()) -> formats.OutputSet:
-        return formats.OutputSet(self._name, (), overwrite=True, tables=[*self._kinds, *more])
+        # A call that only restores finds no components, and must not empty the model's list.
+        is_kept = not self._values["niter"] and Path(f"{self._name}.components.ecsv").exists()
+        files = [] if is_kept else ["components.ecsv"]
+        return formats.OutputSet(self._name, files, overwrite=True, tables=[*self._kinds, *more])
 
     def _check(self, inputs: formats.Inputs) -> BeamChoice:
         if "image.pbcor" in self._kinds and inputs.primary_beam is None:

@@ -21,7 +21,8 @@ def deconvolve(
     """Deconvolve a dirty cube.
 
     DIRTY and PSF are FITS files, CASA images, or WSClean's files given as a quoted pattern such as
-    'name-*-dirty.fits'. Writes PREFIX.model.fits, .residual.fits, .image.fits and .summary.json.
+    'name-*-dirty.fits'. Writes PREFIX.model.fits, .residual.fits, .image.fits, .diffuse.fits,
+    .components.ecsv and .summary.json.
     """
     check_two_files(2 + len(context.args))
     settings, outputs = settings_from(options, out), OutputOptions(**given(OutputOptions, options))

@@ -1,5 +1,6 @@
 """Files in and out: FITS cubes, CASA images and WSClean sets, all seen as one `Cube` type."""
 
+from muffin_task.formats.component_list import write_components
 from muffin_task.formats.cube import Cube
 from muffin_task.formats.fits.writer import write_image, write_model
 from muffin_task.formats.inputs import Inputs, open_inputs
@@ -13,6 +14,7 @@ __all__ = [
     "OutputSet",
     "open_cube",
     "open_inputs",
+    "write_components",
     "write_image",
     "write_json",
     "write_model",

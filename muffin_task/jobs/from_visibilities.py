@@ -15,6 +15,7 @@ from muffin_task.deconvolution.major_loop import run_major_loop
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import RESULT_CUBES, ImageResult
 from muffin_task.errors import InputError
+from muffin_task.formats.directions import located
 from muffin_task.jobs.deconvolvers import check_memory_before_reading, make_deconvolver
 from muffin_task.jobs.from_files import open_companions, read_options
 from muffin_task.jobs.products import Plane, Products, restore_plane
@@ -113,7 +114,8 @@ class ImageJob:
 def _collect(plane: Plane, first: Cycle, dataset: Dataset, share: Share) -> ImageResult:
     own = {name: getattr(plane.result, name) for name in RESULT_CUBES}
     own |= {"image": plane.image, "dirty": first.residual, "psf": first.psf}
-    cubes: dict[str, Any] = {name: share.collect(cube) for name, cube in own.items()}
+    whole: dict[str, Any] = {name: share.collect(cube) for name, cube in own.items()}
+    whole["components"] = located(plane.result.components, dataset.inputs.dirty.coordinates.sky)
     return ImageResult(
-        **vars(plane.result) | cubes, frequencies=dataset.bands.frequencies, cell=dataset.cell
+        **vars(plane.result) | whole, frequencies=dataset.bands.frequencies, cell=dataset.cell
     )

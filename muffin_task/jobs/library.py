@@ -100,6 +100,8 @@ def image(
         outputs = OutputOptions(**part_for(OutputOptions, options))
         if out is None and (outputs.alpha or outputs.report or outputs.pb):
             raise InputError("alpha, report and pb write files, so they need out")
+        if out is None and outputs.source_list:
+            raise InputError("source_list writes a file, so it needs out")
         sources = [os.fspath(path) for path in ([ms] if isinstance(ms, str | os.PathLike) else ms)]
         prefix, imaging = (
             None if out is None else os.fspath(out),

@@ -1,4 +1,4 @@
-"""From results to the files PREFIX.*: cubes, maps, the summary and the report."""
+"""From results to the files PREFIX.*: cubes, maps, lists, the summary and the report."""
 
 import logging
 import time
@@ -14,6 +14,7 @@ from muffin_task.analysis.digest import Comparison, Run
 from muffin_task.analysis.spectral_index import IndexFit, check_frequencies
 from muffin_task.deconvolution.result import Result
 from muffin_task.formats.new_cubes import resized, write_maps
+from muffin_task.formats.wsclean.source_list import check_source_list, write_source_list
 from muffin_task.jobs.summary import describe_plane, summarise
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
@@ -94,6 +95,10 @@ class Products:
         self._prefix, self._options, self._settings = prefix, options, settings
         self._inputs, self._share, self._started = inputs, share, started
         suffixes = ["model.fits", "residual.fits", "image.fits", "summary.json"]
+        suffixes += ["diffuse.fits", "components.ecsv"]
+        if options.source_list:
+            check_source_list(inputs.dirty)
+            suffixes += ["sources.txt"]
         if inputs.is_from_visibilities:
             suffixes += ["dirty.fits", "psf.fits"]
         if options.alpha:
@@ -127,6 +132,10 @@ class Products:
             )
             if share.ranks.is_root:
                 formats.write_json(staged["summary.json"], summary)
+                components = [p.result.components for p in planes]
+                formats.write_components(staged["components.ecsv"], like, components)
+                if self._options.source_list:
+                    write_source_list(staged["sources.txt"], like, components)
                 self._analyse(staged, planes[0], summary)
         logger.info("wrote %s.{%s} after %.1f s", self._prefix, ",".join(staged), seconds)
 
@@ -147,6 +156,8 @@ class Products:
         formats.write_model(
             paths["model.fits"], like, [p.result.model for p in planes], _HISTORY, share
         )
+        diffuse = [p.result.diffuse for p in planes]
+        formats.write_model(paths["diffuse.fits"], like, diffuse, _HISTORY, share, quiet=True)
         # The file is in flux per beam, whatever the PSF's peak.
         write(
             "residual.fits",

@@ -7,6 +7,7 @@ import numpy as np
 
 from muffin_task.deconvolution.result import Result
 from muffin_task.formats import Inputs
+from muffin_task.formats.brightness import brightness_unit
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.memory import peak_memory
 from muffin_task.runtime.share import Share
@@ -22,6 +23,8 @@ def describe_plane(
     return {
         "stokes": stokes,
         "stop_reason": result.stop_reason,
+        "peak_sigma": result.peak_sigma,
+        "warnings": result.warnings,
         "deconvolver": result.deconvolver,
         "iterations": result.history[-1]["iteration"] if result.history else 0,
         "survey_iterations": result.survey_iterations,
@@ -34,6 +37,8 @@ def describe_plane(
         "flagged_bands": np.flatnonzero(result.band_weights == 0),
         "support_fraction": share.gather(result.support.mean(axis=(1, 2))).mean(),
         "flux": share.gather(result.model.sum(axis=(1, 2), dtype=float)),
+        "components": len(result.components),
+        "component_flux": result.components.flux.sum(axis=0),
         "residual_rms": share.gather(
             [_rms(plane[np.isfinite(plane)]) for plane in result.residual]
         ),
@@ -61,6 +66,7 @@ def summarise(
         "psf": inputs.psf.name,
         "shape": inputs.dirty.shape,
         "frequencies": inputs.dirty.frequencies,
+        "unit": brightness_unit(inputs.dirty.unit),
         "settings": {
             k: "array" if isinstance(v, np.ndarray) else v for k, v in vars(settings).items()
         },

@@ -135,6 +135,7 @@ def test_the_builtin_major_loop(tmp_path):
     )
     assert summary["cycles"]
     assert sorted(path.suffix for path in tmp_path.iterdir()) == [
+        ".ecsv",
         ".image",
         ".model",
         ".ms",

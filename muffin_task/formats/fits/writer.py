@@ -32,14 +32,16 @@ def write_model(
     planes: Sequence[np.ndarray],
     history: Sequence[str] = (),
     share: Share | None = None,
+    quiet: bool = False,
 ) -> None:
     """Write a model in Jy/pixel.
 
     `planes` has one ``(band, y, x)`` array per Stokes plane, with the bands of `share` or all.
+    `quiet` leaves out the warning of uneven bands, which a run gives once.
     """
     share = share or Share(like.shape[0])
     _write(path, like, planes, _header(like, planes, "pixel", history, share), [], share)
-    if like.coordinates.spectral.is_uneven:
+    if like.coordinates.spectral.is_uneven and not quiet:
         logger.warning(
             "the bands are unevenly spaced, so the spectral axis of the FITS output counts them "
             "(1, 2, 3 Hz); their frequencies are in its WCS-TAB extension"
