@@ -10,7 +10,9 @@ from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
 from muffin_task.options.simulation import Simulation
 
-_SIMULATION = Simulation(imsize=128, nchan=24, snr=30, noise_model="interferometer", steps=48)
+_SIMULATION = Simulation(
+    imsize=128, nchan=24, points=5, snr=30, noise_model="interferometer", steps=48
+)
 
 
 @click.command()

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from muffin_task import formats
+from muffin_task.deconvolution.component_table import blank_table
 from muffin_task.errors import InputError
 from muffin_task.formats.endmembers import Endmembers, write_endmembers
 from muffin_task.formats.new_cubes import Pointing, blank_cube, resized, write_maps
@@ -19,7 +20,8 @@ from muffin_task.simulation import skies
 from muffin_task.simulation.layouts import read_layout, spiral_array
 from muffin_task.simulation.ms_writer import Schedule, write_measurement_set
 from muffin_task.simulation.observing import Observed, observe
-from muffin_task.sky import fit_beams
+from muffin_task.simulation.points import point_visibilities, scatter_points, with_points
+from muffin_task.sky import Points, fit_beams
 from muffin_task.visibilities.gridding import ARCSEC, Gridder
 
 logger = logging.getLogger(__name__)
@@ -27,7 +29,7 @@ logger = logging.getLogger(__name__)
 _SKIES = {"galaxy-hi": skies.galaxy_hi, "halo": skies.halo}
 _PAPER_SNR = {"galaxy-hi": 20.0, "halo": 40.0}
 _STEPS, _LEAST_STEPS, _MS_SAMPLES = 96, 8, 4_000_000
-_BYTES_PER_VOXEL, _BYTES_PER_SAMPLE = 40, 150
+_BYTES_PER_VOXEL, _BYTES_PER_SAMPLE, _BYTES_PER_FLUX = 40, 150, 150
 
 
 def simulate(
@@ -39,6 +41,7 @@ def simulate(
 ) -> None:
     suffixes = ["sky.fits", "dirty.fits", "psf.fits"]
     suffixes += ["abundances.fits", "endmembers.csv"] * (kind == "halo")
+    suffixes += ["sky.ecsv"] * bool(options.points)
     options = replace(options, snr=_PAPER_SNR[kind]) if options.snr is None else options
     layout = spiral_array() if options.layout is None else read_layout(options.layout)
     baselines, steps = len(layout.pairs[0]), _STEPS
@@ -48,6 +51,7 @@ def simulate(
     needed = (
         _BYTES_PER_VOXEL * options.imsize**2 * (options.nchan + 8)
         + _BYTES_PER_SAMPLE * baselines * steps
+        + _BYTES_PER_FLUX * options.points * (options.nchan + 8)
     )
     if needed > available_memory():
         raise InputError(f"that simulation needs about {needed / 1e9:,.1f} GB of memory")
@@ -71,19 +75,21 @@ def simulate(
     if not np.any(reach * cell < 0.5) or options.imsize * cell * ARCSEC > 1:
         raise InputError(f"pixels of {cell:g} arcsec are too large for this array and image")
     sky = _SKIES[kind](options.imsize, options.nchan, np.random.default_rng(options.seed), images)
-    observed = observe(sky.cube, tracks, frequencies, cell, options)
+    points, indices = scatter_points(options.points, sky.cube, frequencies, options.seed)
+    observed = observe(sky.cube, points, tracks, frequencies, cell, options)
 
     width = float(np.ptp(frequencies)) / max(options.nchan - 1, 1) or 2e6
     pointing = Pointing(0.0, declination, observation={"OBJECT": kind})
     like = blank_cube(prefix, sky.cube.shape[1:], cell, pointing, frequencies, width)
     with outputs.writing() as staged:
-        _write_cubes(
-            staged, like, sky, observed, f"muffin simulate {kind}; noise rms {observed.noise:.6g}"
-        )
+        note = f"muffin simulate {kind}; noise rms {observed.noise:.6g}"
+        _write_cubes(staged, like, replace(sky, cube=with_points(sky.cube, points)), observed, note)
+        if options.points:
+            _write_points(staged["sky.ecsv"], like, points, indices)
         if options.ms:
             gridder = Gridder(like.shape[1:], cell * ARCSEC, np.dtype(float))
             schedule = Schedule(layout, hour_angles, tracks, frequencies, width, pointing)
-            samples = partial(_samples, gridder, schedule, sky.cube, observed, options.seed)
+            samples = partial(_samples, gridder, schedule, sky.cube, points, observed, options.seed)
             write_measurement_set(staged["ms"], schedule, samples)
     logger.info(
         "wrote %s.{%s}: pixels of %.4g arcsec, noise rms %.4g",
@@ -112,10 +118,25 @@ def _write_cubes(
         )
 
 
+def _write_points(path: Path, like: formats.Cube, points: Points, indices: np.ndarray) -> None:
+    table = blank_table(*points.flux.shape)
+    for name, values in (points._asdict() | {"alpha": indices}).items():
+        table[name], table[f"{name}_error"] = values, 0
+    formats.write_components(path, like, [table])
+
+
 def _samples(
-    gridder: Gridder, schedule: Schedule, sky: np.ndarray, observed: Observed, seed: int, band: int
+    gridder: Gridder,
+    schedule: Schedule,
+    sky: np.ndarray,
+    points: Points,
+    observed: Observed,
+    seed: int,
+    band: int,
 ) -> np.ndarray:
     """Both parallel hands of every row, with the w term."""
     uvw = schedule.tracks.reshape(-1, 3) * schedule.frequencies[band] / speed_of_light
     noise = np.random.default_rng([seed, band, 1]).standard_normal((len(uvw), 4)).view(complex)
-    return gridder.predict(uvw, sky[band])[:, None] + 2**0.5 * observed.sample_noise[band] * noise
+    values = gridder.predict(uvw, sky[band])
+    values += point_visibilities(points, band, uvw, sky.shape[1], gridder.cell)
+    return values[:, None] + 2**0.5 * observed.sample_noise[band] * noise

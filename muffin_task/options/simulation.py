@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from muffin_task.errors import InputError
 from muffin_task.options.kinds import (
     ANGLE,
     COUNT,
@@ -19,6 +20,9 @@ from muffin_task.options.kinds import (
 class Simulation:
     imsize: int = option(256, number(16, whole=True), "Pixels on a side.")
     nchan: int = option(256, COUNT, "Bands from 950 to 1460 MHz.")
+    points: int = option(
+        0, WHOLE, "Unresolved sources to add between the pixels. PREFIX.sky.ecsv lists them."
+    )
     snr: float | None = option(
         None,
         number(-100, most=200),
@@ -56,3 +60,5 @@ class Simulation:
 
     def __post_init__(self) -> None:
         check_options(self)
+        if self.points and self.boundary == "periodic":
+            raise InputError("points lie between the pixels, so they need boundary 'linear'")

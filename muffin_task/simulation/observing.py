@@ -8,6 +8,8 @@ from scipy.constants import speed_of_light
 from muffin_task.operators.convolution import Convolution, Psf, whole
 from muffin_task.options.simulation import Simulation
 from muffin_task.runtime.team import Team
+from muffin_task.simulation.points import point_visibilities
+from muffin_task.sky import Points
 from muffin_task.visibilities.gridding import ARCSEC, Gridder
 from muffin_task.visibilities.weighting import Weighting
 
@@ -23,15 +25,24 @@ class Observed:
 
 
 def observe(
-    sky: np.ndarray, tracks: np.ndarray, frequencies: np.ndarray, cell: float, options: Simulation
+    sky: np.ndarray,
+    points: Points,
+    tracks: np.ndarray,
+    frequencies: np.ndarray,
+    cell: float,
+    options: Simulation,
 ) -> Observed:
-    """``tracks`` are in metres and ``cell`` in arcseconds. The w term is left out."""
+    """``tracks`` are in metres and ``cell`` in arcseconds. The w term is left out.
+
+    The SNR is that of ``sky`` alone, so that points change nothing else.
+    """
     bands, size, _ = sky.shape
     periodic, dtype, cell = options.boundary == "periodic", sky.dtype, cell * ARCSEC
     side = size if periodic else 2 * size
     spacing = speed_of_light / frequencies.max() / (size * cell * _MERGING)
     baselines, counts = _merge(tracks.reshape(-1, 3), spacing)
     psf, noise, dirty = np.empty((bands, side, side), dtype), np.empty_like(sky), np.empty_like(sky)
+    compact = np.zeros(sky.shape if len(points.x) else (bands, 1, 1), dtype)
     image = whole((size, size))
     convolution = Convolution(
         Psf(psf, (side // 2, side // 2), np.ones(bands)), image, image, periodic, dtype
@@ -48,6 +59,9 @@ def observe(
         psf[band] = Gridder((side, side), cell, dtype).image(uvw, weights)
         psf[band] /= psf[band, side // 2, side // 2]
         dirty[band] = convolution.forward(sky[band], convolution.response(band))
+        if len(points.x):
+            values = weights * point_visibilities(points, band, uvw, size, cell)
+            compact[band] = Gridder((size, size), cell, dtype).image(uvw, values)
         random, spread = np.random.default_rng([options.seed, band]), weights / np.sqrt(count)
         gain = float(np.sqrt(np.sum(spread**2)))
         if options.noise_model == "white":
@@ -63,6 +77,7 @@ def observe(
         -(options.snr or 0) / 20
     )
     dirty += level * noise
+    dirty += compact
     return Observed(dirty, psf, level, level / gains)
 
 

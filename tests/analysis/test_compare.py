@@ -88,4 +88,4 @@ def test_mistakes_are_named_before_any_run(halo, tmp_path):
 def test_the_demo_shows_muffin_ahead(tmp_path):
     succeed("demo", "--out", tmp_path)
     methods = json.loads((tmp_path / "metrics.json").read_text())["methods"]
-    assert methods["muffin"]["snr"] > methods["msmfs"]["snr"] + 5
+    assert methods["muffin"]["snr_at_beam"] > methods["msmfs"]["snr_at_beam"] + 10

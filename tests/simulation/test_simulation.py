@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
+from casacore import tables
 
 from muffin_task import InputError, image
 from muffin_task.simulation import skies
@@ -143,3 +145,37 @@ def test_the_measurement_set_images_to_the_same_dirty_cube(tmp_path, layout):
     result = image(tmp_path / "s.ms", imsize=48, cell=f"{cell}deg", weighting="natural", nmajor=0)
     assert snr(result.dirty, read(tmp_path / "s")[1]) > 40
     assert len(list(tmp_path.iterdir())) == 6
+
+
+def test_points_are_exact_and_change_nothing_else(tmp_path, layout):
+    options = ["--imsize", 48, "--nchan", 3, "--layout", layout, "--steps", 12, "--robust", 5]
+    data = []
+    for name, count in (("plain", 0), ("s", 4)):
+        succeed("simulate", "halo", *options, "--ms", "--points", count, "--out", tmp_path / name)
+        with tables.table(str(tmp_path / f"{name}.ms"), ack=False) as main:
+            data.append(main.getcol("DATA"))
+            uvw = main.getcol("UVW")
+    truth = Table.read(tmp_path / "s.sky.ecsv")
+    frequencies, flux = np.array(truth.meta["frequencies"]), np.array(truth["flux"])
+    np.testing.assert_allclose(
+        np.polyfit(np.log(frequencies), np.log(flux.T), 1)[0], truth["alpha"]
+    )
+    assert 0.2 <= truth["x"][0] % 1 <= 0.8
+
+    # From the listed right ascensions and declinations, about a phase centre at 0 h.
+    ra, dec = np.radians([truth["ra"], truth["dec"]])
+    centre = np.radians(fits.getval(tmp_path / "s.sky.fits", "CRVAL2"))
+    east = np.cos(dec) * np.sin(ra)
+    north = np.sin(dec) * np.cos(centre) - np.cos(dec) * np.sin(centre) * np.cos(ra)
+    paths = uvw @ [east, north, np.sqrt(1 - east**2 - north**2) - 1]
+    fringes = np.exp(2j * np.pi * paths[..., None] * frequencies / 299792458)
+    np.testing.assert_allclose((data[1] - data[0])[..., 0], (flux * fringes).sum(axis=1), atol=1e-4)
+
+    sky, dirty, _ = (
+        a - b for a, b in zip(read(tmp_path / "s"), read(tmp_path / "plain"), strict=True)
+    )
+    np.testing.assert_allclose(sky.sum(axis=(1, 2)), flux.sum(axis=0), rtol=1e-5)
+    assert snr(convolve(sky, read(tmp_path / "s")[2]), dirty) > 40
+    assert "boundary 'linear'" in fail(
+        "simulate", "halo", "--points", 1, "--boundary", "periodic", "--out", tmp_path / "p"
+    )
