@@ -366,6 +366,18 @@
           <value>float64</value>
         </allowed>
       </param>
+      <param type="string" name="components" subparam="true">
+        <shortdescription>auto or none</shortdescription>
+        <description>
+          Fit unresolved sources, with free positions, beside the diffuse cube. 'none' is the
+          paper's model, as is 'auto' without local reweighting.
+        </description>
+        <value type="string">auto</value>
+        <allowed kind="enum">
+          <value>auto</value>
+          <value>none</value>
+        </allowed>
+      </param>
       <constraints>
         <when param="vis">
           <notequals type="string" value="">
@@ -408,6 +420,7 @@
               <value type="stringVec"><value>db1</value><value>db2</value><value>db3</value><value>db4</value><value>db5</value><value>db6</value><value>db7</value><value>db8</value></value>
             </default>
             <default param="reweighting"><value type="string">auto</value></default>
+            <default param="components"><value type="string">auto</value></default>
             <default param="tuning"><value type="string">auto</value></default>
             <default param="seed"><value type="int">0</value></default>
           </equals>

@@ -148,3 +148,19 @@ def snr(model, sky, smoothing=0.0):
 
 def distance(model, reference):
     return np.linalg.norm(model - reference) / np.linalg.norm(reference)
+
+
+def observe_sources(sources, noise, diffuse=None, *, bands=4, size=64, array="core", seed=0):
+    """Like `observe`, with sources (y, x, flux, index, σ in pixels) summed exactly beside its sky."""
+    diffuse = np.zeros((bands, size, size)) if diffuse is None else diffuse
+    data, size = observe(diffuse, noise, array=array, seed=seed), diffuse.shape[1]
+    extra, tracks = np.zeros_like(diffuse), uv_tracks(antennas(array))
+    for band, frequency in enumerate(relative_frequencies(len(diffuse)).ravel()):
+        uv = tracks * frequency / 3.6
+        weights, values = briggs_weights(uv, size, 0), np.zeros(len(uv), complex)
+        for y, x, flux, index, sigma in sources:
+            turns = uv @ [x - size // 2, y - size // 2]
+            taper = np.exp(-2 * (np.pi * sigma) ** 2 * np.sum(uv**2, axis=1))
+            values += flux * frequency**index * taper * np.exp(-2j * np.pi * turns)
+        extra[band] = grid(uv, values * weights / weights.sum(), size)
+    return data._replace(dirty=data.dirty + extra)

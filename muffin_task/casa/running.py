@@ -152,7 +152,11 @@ class _Run:
 
     def _task(self, settings: Settings, inputs: formats.Inputs) -> Task:
         return Task(
-            settings, Share(inputs.dirty.shape[0]), ignore_progress, inputs.dirty.frequencies
+            settings,
+            Share(inputs.dirty.shape[0]),
+            ignore_progress,
+            inputs.dirty.frequencies,
+            "Jy/beam",
         )
 
     def _restore(

@@ -13,6 +13,7 @@ from muffin_task.deconvolution.norms import band_mean, energy, finite_part, mean
 from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
+from muffin_task.deconvolution.verdict import judge
 from muffin_task.errors import DivergenceError
 
 logger = logging.getLogger(__name__)
@@ -21,8 +22,8 @@ _IMPROVEMENT = 0.01  # a cycle must lower the residual's rms by this part for an
 _WORSENING = 0.1  # and it is undone if it raises the rms by this part
 _AS_PREDICTED = 0.05  # of the rms; with so little surprise the next cycle would see the same data
 
-# Gives the residual that a model leaves in the visibilities, for this rank's bands.
-ResidualOf = Callable[[np.ndarray], np.ndarray]
+# Gives the residual that a model, with its diffuse part, leaves in the visibilities.
+ResidualOf = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class _Levels(NamedTuple):
@@ -46,24 +47,32 @@ def run_major_loop(
     if (result := keeper.result) is None:
         if isinstance(start, np.ndarray):
             model = finite_part(start).astype(first.residual.dtype)
-            first = replace(first, model=model, residual=residual_of(model))
+            first = replace(first, model=model, residual=residual_of(model, model))
         result = replace(untouched(task, first), stop_reason="")
     while not result.stop_reason:
         keeper.keep(result)
         number = len(result.cycles) + 1
         cycle = replace(first, residual=result.residual, model=result.model, number=number)
+        cycle = replace(cycle, may_defer=number < nmajor - 1 and _is_falling(result.cycles))
         if is_below_threshold(task, cycle):
-            return replace(result, stop_reason="threshold")
-        if len(result.cycles) >= nmajor:
-            return replace(result, stop_reason="nmajor")
-        minor = keeper.run(deconvolver, task, cycle)
-        result = _close_cycle(task, result, minor, residual_of)
-    return result
+            result = replace(result, stop_reason="threshold")
+        elif len(result.cycles) >= nmajor:
+            result = replace(result, stop_reason="nmajor")
+        else:
+            result = _close_cycle(task, result, keeper.run(deconvolver, task, cycle), residual_of)
+    return judge(task, result, has_major_cycles=True)
+
+
+def _is_falling(cycles: list[dict[str, Any]]) -> bool:
+    """Whether cycles still halve the peak, as they do while the PSF's errors rule it."""
+    return len(cycles) < 2 or cycles[-1]["peak_residual"] < cycles[-2]["peak_residual"] / 2
 
 
 def _close_cycle(task: Task, before: Result, minor: Result, residual_of: ResidualOf) -> Result:
     started, number = time.perf_counter(), len(before.cycles) + 1
-    residual = np.where(np.isnan(minor.residual), minor.residual, residual_of(minor.model))
+    residual = np.where(
+        np.isnan(minor.residual), minor.residual, residual_of(minor.model, minor.diffuse)
+    )
     old, new = _levels(task, before.residual), _levels(task, residual)
     flux = mean_flux(task.share, minor.model)
     logger.info(
@@ -83,12 +92,14 @@ def _close_cycle(task: Task, before: Result, minor: Result, residual_of: Residua
                 "the model fits the visibilities worse than none; the PSF does not describe this "
                 "field"
             )
-        logger.warning("major cycle %d made the residual worse, and is undone", number)
-        return replace(before, stop_reason="worsened")
+        warning = f"major cycle {number} made the residual worse, and is undone"
+        return replace(before, stop_reason="worsened", warnings=[*before.warnings, warning])
 
     reason = ""
     if minor.stop_reason == "no_emission":
         reason = minor.stop_reason
+    elif minor.stop_reason == "deferred":
+        pass
     elif (
         new.rms >= (1 - _IMPROVEMENT) * old.rms
         and new.mean_rms >= (1 - _IMPROVEMENT) * old.mean_rms

@@ -1,5 +1,7 @@
 """The level of the noise in a residual."""
 
+from typing import Any
+
 import numpy as np
 
 _MAD_TO_RMS = 1.4826
@@ -7,9 +9,10 @@ _MAD_TO_RMS = 1.4826
 NOISE_FLOOR = 1e-5
 
 
-def robust_rms(values: np.ndarray) -> float:
+def robust_rms(values: np.ndarray, axis: tuple[int, ...] | None = None) -> Any:
     """The rms about zero of the Gaussian core of ``values``."""
-    return _MAD_TO_RMS * float(np.median(np.abs(values)))
+    middle = np.median(np.abs(values), axis)
+    return _MAD_TO_RMS * (middle if axis else float(middle))
 
 
 def band_levels(residual: np.ndarray) -> list[float]:

@@ -1,7 +1,6 @@
 """Norms of cubes whose bands are shared among ranks, taken with no temporary cube."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from muffin_task.runtime.share import Share
 
@@ -11,19 +10,15 @@ def finite_part(values: np.ndarray) -> np.ndarray:
     return np.nan_to_num(values, posinf=0, neginf=0)
 
 
-def energy(image: np.ndarray, skip: ArrayLike = ()) -> float:
-    """The sum of squares, without the pixels at the flat indices ``skip``."""
-    squares = np.square(image)
-    squares.put(skip, 0)
-    return float(squares.sum(dtype=float))
+def energy(image: np.ndarray) -> float:
+    """The sum of squares."""
+    return float(np.square(image).sum(dtype=float))
 
 
-def norm(
-    share: Share, cube: np.ndarray, other: np.ndarray | None = None, skip: ArrayLike = ()
-) -> float:
+def norm(share: Share, cube: np.ndarray, other: np.ndarray | None = None) -> float:
     """‖cube − other‖ over all bands."""
     planes = cube if other is None else map(np.subtract, cube, other)
-    return float(np.sqrt(share.gather([energy(plane, skip) for plane in planes]).sum()))
+    return float(np.sqrt(share.gather([energy(plane) for plane in planes]).sum()))
 
 
 def mean_flux(share: Share, model: np.ndarray) -> float:

@@ -121,6 +121,14 @@ class Observation:
         self.map_residual(residual.__setitem__, model)
         return residual
 
+    def prediction(self, model: np.ndarray) -> np.ndarray:
+        """Hx, and zero where data are missing."""
+        predicted = np.empty_like(model)
+        self.map_prediction(predicted.__setitem__, model)
+        return (
+            predicted if self.valid is None else np.multiply(predicted, self.valid, out=predicted)
+        )
+
     def map_residual(self, function: BandFunction[Value], model: np.ndarray) -> list[Value]:
         """``function`` of each band's index and residual, without a cube to hold them."""
         data, valid = self.data, self.valid

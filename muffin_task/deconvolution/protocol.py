@@ -21,6 +21,7 @@ class Task:
     share: Share
     progress: Progress
     frequencies: np.ndarray | None = None  # of all bands, in Hz
+    unit: str = ""  # of the dirty cube, for messages
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Cycle:
     weights: np.ndarray | None = None  # the summed weights of each band's visibilities
     window: np.ndarray | None = None  # (y, x); beyond it the model stays, whatever the mask
     probe: np.ndarray | None = None  # gridded random visibilities, of any scale
+    may_defer: bool = False  # another cycle is sure to follow one that ends as "deferred"
 
 
 @dataclass(kw_only=True)

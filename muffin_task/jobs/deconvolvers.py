@@ -6,6 +6,7 @@ from muffin_task.deconvolution.memory import check_memory
 from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
+from muffin_task.deconvolution.verdict import judge
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.share import Share
 from muffin_task.solver import memory as muffin_memory
@@ -43,5 +44,6 @@ def deconvolve_once(task: Task, cycle: Cycle, keeper: Keeper) -> Result:
             result = untouched(task, cycle)
         else:
             result = keeper.run(make_deconvolver(task), task, cycle)
+        result = judge(task, result, has_major_cycles=cycle.number > 0)
     keeper.keep(result)
     return result

@@ -9,6 +9,7 @@ import numpy as np
 from muffin_task import formats
 from muffin_task.deconvolution.checkpoint.keeper import Keeper, checkpointing
 from muffin_task.deconvolution.protocol import Cycle, Task
+from muffin_task.formats.brightness import brightness_unit
 from muffin_task.jobs.deconvolvers import check_memory_before_reading, deconvolve_once
 from muffin_task.jobs.from_arrays import fit_option
 from muffin_task.jobs.products import Plane, Products, restore_plane
@@ -49,7 +50,13 @@ class FileJob:
                 cube.shape, inputs.psf.shape, settings, share, earlier_results
             )
             products = Products(self.prefix, self.outputs, settings, inputs, share, started)
-            task = Task(settings, share, progress or ignore_progress, cube.frequencies)
+            task = Task(
+                settings,
+                share,
+                progress or ignore_progress,
+                cube.frequencies,
+                brightness_unit(cube.unit),
+            )
             with checkpointing(settings, share, self.outputs.overwrite) as checkpoint:
                 checkpoint.require("cube", {"polarisations": cube.stokes}, "its {key} were {was}")
                 planes = [

@@ -72,7 +72,11 @@ class ImageJob:
                 )
                 folder = Path(self.prefix).expanduser().parent
             task = read_options(
-                Task(self.settings, share, progress or ignore_progress, cube.frequencies), inputs, 0
+                Task(
+                    self.settings, share, progress or ignore_progress, cube.frequencies, "Jy/beam"
+                ),
+                inputs,
+                0,
             )
             with (
                 checkpointing(self.settings, share, self.outputs.overwrite) as checkpoint,

@@ -135,6 +135,13 @@ class Settings:
         "ones for each pixel and wavelet. 'auto' is local, or none when mu or gamma is given.",
         _MUFFIN,
     )
+    components: str = option(
+        "auto",
+        choice("auto", "none"),
+        "Fit unresolved sources, with free positions, beside the diffuse cube. 'none' is the "
+        "paper's model, as is 'auto' under the options that reproduce the paper.",
+        _MUFFIN,
+    )
     start_model: ArrayOrFile | None = option(
         None, CUBE, "A model in Jy/pixel to start from. The result includes it."
     )
@@ -238,6 +245,12 @@ class Settings:
         if self.reweighting != "auto":
             return self.reweighting
         return "local" if self.mu is None and self.gamma is None else "none"
+
+    @property
+    def has_components(self) -> bool:
+        """Not under the options that reproduce the paper."""
+        is_papers = self.solver == "paper" or self.boundary == "periodic"
+        return self.components == "auto" and self.applied_reweighting == "local" and not is_papers
 
     @property
     def decisive(self) -> dict[str, Any]:

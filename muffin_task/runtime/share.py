@@ -5,13 +5,13 @@ a result does not depend on the number of ranks.
 """
 
 import bisect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from muffin_task.runtime.ranks import ALONE, Message, Ranks
+from muffin_task.runtime.ranks import ALONE, Ranks
 
 
 def split(count: int, parts: int) -> list[range]:
@@ -51,21 +51,6 @@ class Share:
         """The sum of every rank's images, in double precision."""
         return self._combine_everywhere(precise_sum(images, shape), np.add)
 
-    def add_groups(
-        self, groups: Sequence[np.ndarray], own_sum: Callable[[np.ndarray], np.ndarray]
-    ) -> dict[int, np.ndarray]:
-        """Sums over those of the disjoint runs of bands that span several ranks.
-
-        ``own_sum`` gives this rank's part of a group. Each sum is returned, under the group's
-        index, to the owner of its first band.
-        """
-        spans = {n: range(self.owner(g[0]), self.owner(g[-1]) + 1) for n, g in enumerate(groups)}
-        rank = self.ranks.rank
-        sums = {n: own_sum(groups[n]) for n, s in spans.items() if len(s) > 1 and rank in s}
-        longest = max(map(len, spans.values()))
-        self._combine([(spans[n], total) for n, total in sums.items()], longest, np.add)
-        return {n: total for n, total in sums.items() if spans[n].start == rank}
-
     def scatter(self, cube: np.ndarray | None) -> np.ndarray:
         """Each rank's bands of the root's cube."""
         shape, dtype = self.ranks.from_root(((), "") if cube is None else (cube.shape, cube.dtype))
@@ -90,29 +75,19 @@ class Share:
         return cube
 
     def _combine_everywhere(self, array: np.ndarray, operation: np.ufunc) -> np.ndarray:
-        self._combine([(range(self.ranks.size), array)], self.ranks.size, operation)
-        self.ranks.broadcast(array)
-        return array
-
-    def _combine(
-        self, parts: list[tuple[range, np.ndarray]], longest: int, operation: np.ufunc
-    ) -> None:
-        """Combine each array over its span of ranks into the first one's, pair by pair."""
+        """Pair by pair into the root's, which then goes to all."""
         rank, stride = self.ranks.rank, 1
-        while stride < longest:
-            outgoing: list[Message] = []
-            targets = []
-            for span, array in parts:
-                place = (rank - span.start) % (2 * stride)
-                if place == stride:
-                    outgoing.append((rank - stride, array))
-                elif place == 0 and rank + stride in span:
-                    targets.append(array)
-            incoming = [(rank + stride, np.empty_like(array)) for array in targets]
+        while stride < self.ranks.size:
+            place = rank % (2 * stride)
+            outgoing = [(rank - stride, array)] if place == stride else []
+            takes = place == 0 and rank + stride < self.ranks.size
+            incoming = [(rank + stride, np.empty_like(array))] if takes else []
             self.ranks.exchange(outgoing, incoming)
-            for array, (_, other) in zip(targets, incoming, strict=True):
+            for _, other in incoming:
                 operation(array, other, out=array)
             stride *= 2
+        self.ranks.broadcast(array)
+        return array
 
 
 def precise_sum(images: Iterable[np.ndarray], shape: Sequence[int]) -> np.ndarray:

@@ -9,13 +9,18 @@ from typing import Protocol
 
 import numpy as np
 
+from muffin_task.deconvolution.norms import band_mean, norm
 from muffin_task.deconvolution.overrides import check_overrides
-from muffin_task.deconvolution.protocol import Pause, Snapshot, Task
-from muffin_task.deconvolution.result import Result
+from muffin_task.deconvolution.protocol import Cycle, Pause, Snapshot, Task
+from muffin_task.deconvolution.result import Result, new_record
 from muffin_task.runtime.state import ByBand, Saved, State, unwrap
+from muffin_task.sky.components import Components
+from muffin_task.solver.components.joint import JointSky
+from muffin_task.solver.components.matched_filter import MatchedFilter
 from muffin_task.solver.data_terms.choice import DataTerms
 from muffin_task.solver.data_terms.patch import Patch
-from muffin_task.solver.detection.survey import Detection, Survey
+from muffin_task.solver.detection.survey import Detection, Survey, component_fit
+from muffin_task.solver.finishing import describe_sky, finish_sky
 from muffin_task.solver.iteration.epochs import Epochs
 from muffin_task.solver.iteration.step_sizes import AdaptiveSteps, StepRule
 from muffin_task.solver.iteration.stopping import History, Monitor
@@ -32,6 +37,8 @@ from muffin_task.solver.warm_start import WarmStart, variables_of
 
 logger = logging.getLogger(__name__)
 
+_TRUSTED = 0.01  # of the peak: about the error of a PSF without the w term and within-band slopes
+_BESIDE_COMPONENTS = 0.03  # and so is one with this part of the norm of the components within it
 _SIGNIFICANT = 10  # a model with a norm below this many times the noise is all but empty
 
 
@@ -53,43 +60,72 @@ class MinorCycle:
         self._terms, self._observation, self._warm = terms, terms.observation, warm
         self._settings, self._share, self._progress = task.settings, task.share, task.progress
         self._overrides = check_overrides(self._settings, self._observation)
-        self._resumed, self._pause = resumed, pause
+        self._task, self._resumed, self._pause = task, resumed, pause
         self._saved: State = resumed.workspace.pop("cycle", {})
         self._is_exact = bool(self._saved)
         self._records = list(resumed.history)
         self._finished: State = {}  # what the finished stages have left
+        self._detection: Detection
+        self._warnings: list[str] = []
         self._timings: dict[str, float] = {}
         self.snapshot: Callable[[], Snapshot] = Snapshot
         self.warm_start: WarmStart | None = None  # for the next cycle
 
-    def run(self, hands_over: bool) -> Result:
+    def run(self, cycle: Cycle) -> Result:
         settings = self._settings
         with self._timed("survey"):
-            patch = self._prepare()
+            patch = self._prepare(self._floor(cycle))
         if self._warm and not self._detection.inherited:
             self._warm.variables = None
         support, weights = patch.support, self._regularisation.starting_weights()
-        if settings.tol and not self._share.any(support):
-            logger.warning("no emission stands out from the noise, so the model is empty")
-            return self._result(np.zeros_like(patch.start), support, weights, "no_emission")
-        self._finished["weights"] = weights = self._choose_weights(patch, weights)
-        del self._finished["estimate"]
-        with self._timed("solving"):
-            epochs = self._start_epochs(patch, weights)
-            del patch
-            self._drive("solving", epochs, lambda: self._describe(epochs.run.model, weights))
-            reason, model = epochs.stop_reason, epochs.run.model
-            if hands_over:
-                self._hand_over(epochs, weights)
-                model = model.copy()
-            epochs = None  # type: ignore[assignment]
-            if reason == "converged":
-                logger.info("converged after %d iterations", len(self._records))
-            elif settings.tol:
-                logger.warning(
-                    "not converged after %d iterations; raise niter", settings.iteration_limit
+        model, reason, variables, factors = patch.estimate, "converged", None, {}
+        if self._detection.is_shallow:
+            reason = "deferred"
+        elif settings.tol and not self._share.any(support):
+            if not len(self._detection.components):
+                self._warnings.append(
+                    "no emission stands out from the noise, so the model is empty"
                 )
-            return self._result(model, support, weights, reason)
+                reason = "no_emission"
+        else:
+            self._finished["weights"] = weights = self._choose_weights(patch, weights)
+            del self._finished["estimate"], model
+            factors = {
+                name: weights[name] / self._regularisation.typical[name] for name in settings.tuned
+            }
+            with self._timed("solving"):
+                # A shift is linear only nearly, and nothing would follow to make up for that.
+                joint = JointSky(self._fit, self._detection.components, support, movable=False)
+                epochs = self._start_epochs(patch, weights, joint)
+                del patch
+                model, reason = self._solve(epochs, joint, weights)
+                if cycle.number:
+                    variables, model = variables_of(epochs.run, epochs.steps), model.copy()
+                del epochs
+        result = self._result(model, support, weights, reason)
+        if cycle.number:
+            self.warm_start = WarmStart(
+                self._observation.flux_unit, self._detection, factors, variables
+            )
+        return result
+
+    def _floor(self, cycle: Cycle) -> float:
+        """Below this, the errors of the PSF would pass for sources until the next major cycle."""
+        if not (cycle.may_defer and self._settings.has_components):
+            return 0.0
+        observation = self._observation
+        base = observation.base
+        residual = observation.data if base is None else observation.residual(base)
+        return _TRUSTED * float(np.abs(band_mean(self._share, residual)).max())
+
+    def _solve(self, epochs: Epochs, joint: JointSky, weights: Weights) -> tuple[np.ndarray, str]:
+        self._drive("solving", epochs, lambda: self._describe(epochs.run.model, weights))
+        self._detection = replace(self._detection, components=joint.components_after(epochs.run))
+        if epochs.stop_reason == "converged":
+            logger.info("the solver settled after %d iterations", len(self._records))
+        elif self._settings.tol:
+            self._warnings.append(f"not converged after {epochs.niter} iterations; raise niter")
+        return epochs.run.model, epochs.stop_reason
 
     def _drive(self, name: str, stage: Stage, describe: Callable[[], Snapshot]) -> None:
         if name in self._saved:
@@ -110,27 +146,30 @@ class MinorCycle:
         observation, detection = self._observation, self._detection
         found = {n: w * self._regularisation.units.weight for n, w in (weights or {}).items()}
         return Snapshot(
-            model=model * observation.flux_unit,
+            model=(model + self._fit.draw(detection.components)) * observation.flux_unit,
             support=np.broadcast_to(detection.support, model.shape),
             noise=detection.noise * observation.dirty_units,
             weights=found or self._resumed.weights,
         )
 
-    def _prepare(self) -> Patch:
+    def _prepare(self, floor: float) -> Patch:
         """Find what the settings leave open."""
         settings, overrides, observation = self._settings, self._overrides, self._observation
         reweighting, finished, saved = settings.applied_reweighting, self._finished, self._saved
         plain = reweighting == "none" and not settings.tuned
         if "detection" in saved:
-            self._detection = Detection(**unwrap(saved.pop("detection")))
+            self._detection = Detection.from_saved(unwrap(saved.pop("detection")))
             estimate = unwrap(saved.pop("estimate", np.zeros_like(observation.data)))
         else:
-            estimate = self._survey(plain)
+            estimate = self._survey(plain, floor)
         detection = self._detection
         finished |= {"detection": detection.state(), "estimate": ByBand(estimate)}
+        self._fit = component_fit(MatchedFilter(observation, detection.white), self._task)
+        self._fit.noise = detection.flux_noise
         support = detection.support if overrides.support is None else overrides.support
         support = self._terms.knowable(support, detection.white)
         support = support if observation.window is None else support & observation.window
+        support = np.ascontiguousarray(support)  # so that a resumed run takes the same kernels
         noise = detection.noise if overrides.noise is None else overrides.noise
         self._report(noise, support)
 
@@ -145,58 +184,69 @@ class MinorCycle:
         finished["step"] = saved.pop("step") if "step" in saved else self._refine(patch)
         finished["detection"] = self._detection.state()
 
-        resumed = self._resumed
+        resumed, start = self._resumed, overrides.start
         if resumed.stage == "solving" and resumed.model is not None and not self._is_exact:
-            return replace(patch, start=self._in_own_units(resumed.model))
-        if overrides.start is not None:
-            return replace(patch, start=overrides.start)
-        if plain and settings.solver == "paper" and observation.base is None:
-            return replace(patch, start=np.zeros_like(estimate))  # as the authors do
-        return patch
+            start = self._in_own_units(resumed.model)
+        elif start is None and plain and settings.solver == "paper" and observation.base is None:
+            start = np.zeros_like(estimate)  # as the authors do
+        return self._without_components(patch, start)
 
-    def _survey(self, plain: bool) -> np.ndarray:
+    def _without_components(self, patch: Patch, start: np.ndarray | None = None) -> Patch:
+        """``start`` is a whole sky."""
+        drawn, truth = self._fit.draw(self._detection.components), patch.truth
+        patch = replace(patch, terms=patch.terms.without(drawn))
+        if truth is not None:
+            patch = replace(patch, truth=truth - drawn, truth_norm=norm(self._share, truth))
+        if start is None:
+            return patch
+        # Where there is a component, the survey knows better how much of the flux is diffuse.
+        covered = self._fit.stamps(self._detection.components).footprint(self._observation.shape)
+        return replace(patch, start=np.where(covered, patch.estimate, start))
+
+    def _survey(self, plain: bool, floor: float) -> np.ndarray:
         """Returns the first estimate."""
         settings, overrides, observation = self._settings, self._overrides, self._observation
         base, earlier = observation.base, self._warm.detection if self._warm else None
-        white = {"white": True, "interferometer": False}.get(settings.noise_model)
-        everywhere = np.ones(observation.shape, bool)
         if (
             plain
-            and white is not None
+            and settings.noise_model != "auto"
             and overrides.noise is not None
             and overrides.support is not None
         ):
-            detection = Detection(overrides.noise, white, everywhere[None], everywhere)
-            self._detection = replace(detection, inherited=earlier is not None)
+            everywhere = np.ones(observation.shape, bool)
+            self._detection = Detection(
+                overrides.noise,
+                settings.noise_model == "white",
+                everywhere,
+                np.broadcast_to(everywhere, observation.data.shape),
+                everywhere,
+                Components.none(self._share.bands),
+                np.ones(self._share.bands),
+                inherited=earlier is not None,
+            )
             return np.zeros_like(observation.data) if base is None else base.copy()
-        survey = Survey(self._terms, settings.positivity, white, self._progress)
-        if base is not None:
+        survey = Survey(self._terms, self._task, floor)
+        if base is not None and earlier is not None:
             survey.start_from(base, earlier)
-
-        def describe() -> Snapshot:
-            self._detection = survey.detection
-            return self._describe(survey.model)
-
-        self._drive("survey", survey, describe)
+        self._drive("survey", survey, Snapshot)
         self._detection = self._with_resumed(survey.detection)
         return survey.model
 
     def _with_resumed(self, detection: Detection) -> Detection:
-        """Another version's support and noise still hold. Its estimate would give other priors."""
-        resumed, observation = self._resumed, self._observation
-        if resumed.stage == "survey" or resumed.support is None or resumed.noise is None:
+        """Another version's support still holds. Its estimate would give other priors."""
+        if self._resumed.support is None:
             return detection
-        support = self._share.union(np.logical_or.reduce(resumed.support))
-        noise = resumed.noise / np.where(observation.live, observation.dirty_units, np.nan)
-        return replace(detection, support=detection.support | support, noise=noise)
+        return replace(detection, support=detection.support | self._resumed.support)
 
     def _report(self, noise: np.ndarray, support: np.ndarray) -> None:
         observation, share = self._observation, self._share
         fractions = np.broadcast_to(support.mean(axis=(1, 2)), observation.bands)
         logger.info(
-            "%s noise, rms %.3g; the support covers %.1f%% of the image",
+            "%s noise, rms %.3g%s; %d components, and diffuse emission in %.1f%% of the cube",
             "white" if self._detection.white else "interferometer",
             share.median(noise * observation.dirty_units),
+            f" {self._task.unit}".rstrip(),
+            len(self._detection.components),
             100 * share.gather(fractions).mean(),
         )
         if (
@@ -213,14 +263,23 @@ class MinorCycle:
         """Returns the primal step to go on with."""
         detection, is_local = self._detection, self._settings.applied_reweighting == "local"
         has_model = "refining" in self._saved or self._share.any(patch.estimate)
-        if detection.inherited or not (is_local and has_model):
+        if detection.inherited or detection.is_shallow or not (is_local and has_model):
             return detection.step
+        joint = JointSky(self._fit, detection.components, patch.support)
         refining = Refining(
-            patch, self._regularisation, detection.step, detection.iterations, self._progress
+            self._without_components(patch),
+            joint,
+            self._regularisation,
+            detection.step,
+            lambda done: self._progress("survey", detection.iterations + done),
         )
         self._drive("refining", refining, lambda: self._describe(patch.estimate))
-        self._detection = replace(detection, iterations=refining.iterations)
-        return refining.next_step()
+        self._detection = replace(
+            detection,
+            components=joint.components_after(refining.run),
+            iterations=detection.iterations + refining.iterations,
+        )
+        return refining.steps.primal
 
     def _choose_weights(self, patch: Patch, weights: Weights) -> Weights:
         settings, regularisation, resumed = self._settings, self._regularisation, self._resumed
@@ -244,12 +303,12 @@ class MinorCycle:
         """Only the weights are kept, so that the result owes nothing to where they started."""
         settings, regularisation = self._settings, self._regularisation
         part = patch_for_tuning(patch, regularisation.scales.flux)
-        epochs = self._start_epochs(part, weights, settings.tuned)
+        epochs = self._start_epochs(part, weights, None, settings.tuned)
         run = epochs.run
         tuning = SelfTuning(
             epochs,
             RiskEstimator(run, part, regularisation.noise, regularisation.white, settings.seed),
-            choose_descent(settings, regularisation, self._detection.sidelobes),
+            choose_descent(settings, regularisation),
             calibrate=not regularisation.white and settings.noise is None,
         )
         self._drive("tuning", tuning, lambda: self._describe(patch.estimate))
@@ -260,29 +319,28 @@ class MinorCycle:
         return {"mu": prior.mu, "gamma": prior.gamma}
 
     def _start_epochs(
-        self, patch: Patch, weights: Weights, derivatives: tuple[str, ...] = ()
+        self,
+        patch: Patch,
+        weights: Weights,
+        joint: JointSky | None,
+        derivatives: tuple[str, ...] = (),
     ) -> Epochs:
         settings, regularisation = self._settings, self._regularisation
-        monitor = Monitor(patch, floor=_SIGNIFICANT * regularisation.scales.flux)
-        run = regularisation.start_run(patch, weights)
+        floor = _SIGNIFICANT * regularisation.scales.flux
+        if joint and joint.embedded:
+            floor = max(floor, _BESIDE_COMPONENTS * joint.embedded.norm)
+        monitor = Monitor(patch, floor)
+        run = regularisation.start_run(patch, weights, joint)
         if derivatives:
             run.differentiate(derivatives)
-        steps: StepRule = AdaptiveSteps(self._finished["step"], skip_points=True)
+        steps: StepRule = AdaptiveSteps(self._finished["step"])
         if settings.solver == "paper":
             steps = regularisation.paper_steps(run.problem)
         if self._warm and self._warm.variables is not None:
             self._warm.give_to(run, steps)
         history = History(regularisation.units, self._progress, self._records)
+        history.component_flux = self._detection.components.fluxes.sum() / self._share.bands
         return Epochs(run, steps, monitor, history, settings.iteration_limit, settings.tol)
-
-    def _hand_over(self, epochs: Epochs, weights: Weights) -> None:
-        typical = self._regularisation.typical
-        self.warm_start = WarmStart(
-            self._observation.flux_unit,
-            self._detection,
-            {name: weights[name] / typical[name] for name in self._settings.tuned},
-            variables_of(epochs.run, epochs.steps),
-        )
 
     def _in_own_units(self, model: np.ndarray) -> np.ndarray:
         return (model / self._observation.flux_unit).astype(self._observation.dtype)
@@ -292,11 +350,19 @@ class MinorCycle:
     ) -> Result:
         settings, regularisation = self._settings, self._regularisation
         observation, unit = self._observation, regularisation.units.weight
-        residual = observation.for_caller(observation.residual(model))
-        model *= observation.flux_unit
+        with self._timed("solving"):
+            sky = finish_sky(model, support, self._detection, self._fit, self._task)
+        self._detection = replace(self._detection, components=sky.components)
+        if settings.has_components and reason != "no_emission":
+            if not self._records:
+                found = {name: weight * unit for name, weight in weights.items()}
+                self._records.append(new_record(1, "solving", change=0.0, **found))
+            describe_sky(sky, observation, self._overrides.truth, self._records[-1])
         return Result(
-            model=model,
-            residual=residual,
+            model=sky.model,
+            diffuse=sky.diffuse,
+            components=sky.table,
+            residual=sky.residual,
             history=self._records,
             stop_reason=reason,
             deconvolver="muffin",
@@ -306,13 +372,14 @@ class MinorCycle:
             noise_model="white" if regularisation.white else "interferometer",
             noise=self._share.gather(regularisation.noise * observation.dirty_units),
             band_weights=self._share.gather(regularisation.band_weights),
-            support=np.broadcast_to(support, model.shape),
+            support=sky.support,
             survey_iterations=self._detection.iterations,
             timings=self._timings,
+            warnings=self._warnings + sky.warnings,
         )
 
     @contextmanager
     def _timed(self, stage: str) -> Iterator[None]:
         start = time.perf_counter()
         yield
-        self._timings[stage] = time.perf_counter() - start
+        self._timings[stage] = self._timings.get(stage, 0) + time.perf_counter() - start

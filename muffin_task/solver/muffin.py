@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from muffin_task.deconvolution.flagged_bands import interpolate_flagged
 from muffin_task.deconvolution.memory import check_memory
 from muffin_task.deconvolution.observation import free_pixels, observe
 from muffin_task.deconvolution.protocol import Cycle, Pause, Snapshot, Task
@@ -34,7 +33,7 @@ class Muffin:
             cycle, terms, is_retry = self._running
             snapshot = cycle.snapshot()
             workspace |= {
-                "indefinite": terms.is_indefinite,
+                "indefinite": terms.psf.is_indefinite,
                 "retry": is_retry,
                 **snapshot.workspace,
             }
@@ -59,23 +58,21 @@ class Muffin:
                 observation = observation.plus_model(cycle.model * free, unit)
             else:
                 self._warm = None
-            result = self._solve_or_retry(DataTerms(observation), cycle.number > 0, pause)
-        if settings.applied_reweighting == "local":
-            interpolate_flagged(result.model, observation.all_live, self._task.frequencies, share)
-            np.multiply(result.model, result.support, out=result.model)
+            result = self._solve_or_retry(DataTerms(observation), cycle, pause)
         if cycle.model is not None:
-            np.copyto(result.model, cycle.model, where=~free, casting="same_kind")
+            for cube in (result.model, result.diffuse):
+                np.copyto(cube, cycle.model, where=~free, casting="same_kind")
         return result
 
-    def _solve_or_retry(self, terms: DataTerms, hands_over: bool, pause: Pause) -> Result:
+    def _solve_or_retry(self, terms: DataTerms, given: Cycle, pause: Pause) -> Result:
         task, resumed, self._resumed = self._task, self._resumed, Snapshot()
-        terms.is_indefinite = resumed.workspace.get("indefinite", False)
+        terms.psf.is_indefinite = resumed.workspace.get("indefinite", False)
 
         def attempt(task: Task, resumed: Snapshot, is_retry: bool) -> Result:
             cycle = MinorCycle(terms, task, self._warm, resumed, pause)
             self._running = cycle, terms, is_retry
             try:
-                result = cycle.run(hands_over)
+                result = cycle.run(given)
             finally:
                 self._running = None
             self._warm = cycle.warm_start

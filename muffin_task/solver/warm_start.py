@@ -21,7 +21,7 @@ class WarmStart:
 
     @classmethod
     def from_state(cls, state: State) -> "WarmStart":
-        detection = Detection(**unwrap(state["detection"]))
+        detection = Detection.from_saved(unwrap(state["detection"]))
         return cls(state["flux_unit"], detection, state["factors"], state["variables"])
 
     def give_to(self, run: Iteration, steps: StepRule) -> None:

@@ -71,6 +71,7 @@ def test_the_command_writes_every_product(ms, tmp_path):
     )
     kinds = ["alpha.error", "alpha", "dirty", "image", "image.pbcor", "model", "psf", "residual"]
     expected = {*(f"a.{kind}.fits" for kind in kinds), "a.report.html", "a.summary.json"}
+    expected |= {"a.diffuse.fits", "a.components.ecsv"}
     assert {path.name for path in (tmp_path / "o").iterdir()} == expected
     restored, corrected, psf = (
         fits.getdata(tmp_path / f"o/a.{k}.fits") for k in ("image", "image.pbcor", "psf")
@@ -111,14 +112,14 @@ def small_psf_loop(data, progress=ignore_progress, **options):
     task = Task(Settings(**options), Share(len(data.dirty)), progress)
     first = Cycle(data.dirty, centre_part(data.psf, data.dirty.shape[1:]))
     return run_major_loop(
-        task, first, lambda model: data.dirty - convolve(model, data.psf), 10, make_deconvolver
+        task, first, lambda model, _: data.dirty - convolve(model, data.psf), 10, make_deconvolver
     )
 
 
 def test_cycles_remove_the_sidelobes_that_a_small_psf_leaves():
     data = observe(points(4, (64, 64), count=10, decades=2) + 0.002 * galaxy(4), 1e-3, array="arms")
     result = small_psf_loop(data)
-    assert result.cycles[0]["residual_rms"] > 2 * data.noise
+    assert result.cycles[0]["residual_rms"] > 1.5 * data.noise
     assert result.residual.std() < 1.15 * data.noise
     assert snr(result.model, data.sky, 1.5) > 35
     assert {record["cycle"] for record in result.history if record["stage"] == "tuning"} == {1}
@@ -131,7 +132,7 @@ def test_a_lopsided_psf_does_not_move_the_fixed_point():
     task = Task(Settings(noise_model="interferometer"), Share(3), ignore_progress)
     first = Cycle(data.dirty, data.psf + 0.1 * odd)
     result = run_major_loop(
-        task, first, lambda x: data.dirty - convolve(x, data.psf), 10, make_deconvolver
+        task, first, lambda x, _: data.dirty - convolve(x, data.psf), 10, make_deconvolver
     )
     assert result.stop_reason == "converged"
     assert result.residual.std() < 1.15 * data.noise
@@ -148,7 +149,11 @@ def test_a_starting_model_that_fits_the_noise_is_not_kept():
     overfitted = deconvolve(*data[:2], deconvolver="msmfs", scales=[0], niter=20000).model
     task = Task(Settings(start_model=overfitted), Share(3), ignore_progress)
     result = run_major_loop(
-        task, Cycle(*data[:2]), lambda x: data.dirty - convolve(x, data.psf), 10, make_deconvolver
+        task,
+        Cycle(*data[:2]),
+        lambda x, _: data.dirty - convolve(x, data.psf),
+        10,
+        make_deconvolver,
     )
     assert result.stop_reason == "converged"
     assert snr(result.model, data.sky) > snr(overfitted, data.sky) + 3

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.simulated import galaxy, observe, points
+from tests.simulated import galaxy, observe, observe_sources, points
 
 FIXED = {"mu": 0.01, "gamma": 0.2, "precision": "float64", "niter": 30, "tol": 0}
 
@@ -21,6 +21,14 @@ def _small_psf_and_gaps():
     data.dirty[4, :5] = np.nan
     data.dirty[5] += np.random.default_rng(0).normal(0, 1e-3, (48, 48))
     return data, {"niter": 80}
+
+
+def _components():
+    """One in diffuse emission, a close pair that is first taken for it, and a line in one band."""
+    sources = [(20.4, 18.3, 1, -0.7, 0), (5.4, 33.3, 0.3, 0, 0), (6.9, 35.3, 0.2, 1, 0)]
+    sky = 0.003 * galaxy(5, (40, 40))
+    sky[3, 33, 6] = 0.05
+    return observe_sources(sources, 3e-4, sky), {"niter": 60}
 
 
 def _white():
@@ -49,7 +57,16 @@ def _many_bands():
 
 CASES = {
     make.__name__[1:]: make
-    for make in (_fixed, _defaults, _small_psf_and_gaps, _white, _paper, _two_bands, _many_bands)
+    for make in (
+        _fixed,
+        _components,
+        _defaults,
+        _small_psf_and_gaps,
+        _white,
+        _paper,
+        _two_bands,
+        _many_bands,
+    )
 }
 
 
@@ -72,6 +89,11 @@ def assert_same(result, expected, tolerance):
     scale = np.nanmax(np.abs(expected.residual))
     np.testing.assert_allclose(result.residual, expected.residual, rtol=0, atol=tolerance * scale)
     np.testing.assert_array_equal(result.support, expected.support)
+    for name in ("x", "y", "flux"):
+        columns = result.components[name], expected.components[name]
+        np.testing.assert_allclose(
+            *columns, rtol=0, atol=tolerance * np.abs(columns[1]).max(initial=0)
+        )
     for name in ("mu", "gamma", "noise", "band_weights"):
         np.testing.assert_allclose(getattr(result, name), getattr(expected, name), rtol=tolerance)
     for name in ("stop_reason", "noise_model", "survey_iterations"):

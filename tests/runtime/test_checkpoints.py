@@ -41,7 +41,7 @@ def unfinished(tmp_path):
     return options
 
 
-@pytest.mark.parametrize("name", ["defaults", "small_psf_and_gaps", "white", "paper"])
+@pytest.mark.parametrize("name", ["components", "small_psf_and_gaps", "white", "paper"])
 def test_stopping_again_and_again_changes_nothing(name, serial, tmp_path, monkeypatch):
     shrink_limits(monkeypatch.setattr)
     (dirty, psf, *_), options = CASES[name]()
@@ -149,7 +149,9 @@ def test_another_version_carries_on_without_the_workspace(tmp_path, caplog):
     result = deconvolve(
         dirty, psf, checkpoint=tmp_path, resume=True, progress=lambda stage, _: stages.add(stage)
     )
-    assert "Taken over: the model; the support and noise; the weights; the history" in caplog.text
+    assert (
+        "Taken over: the model; the support; the weights over the noise; the history" in caplog.text
+    )
     assert stages == {"survey", "solving"}
     assert result.history[: stop - 6] == expected.history[: stop - 6]
     assert (result.mu, result.gamma) == pytest.approx((expected.mu, expected.gamma))

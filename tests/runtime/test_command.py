@@ -37,7 +37,7 @@ def assert_same_files(prefix, expected):
     for key in ("flux", "residual_rms", "noise", "support_fraction", "mu", "iterations"):
         np.testing.assert_allclose(summaries[0][key], summaries[1][key], rtol=1e-5)
     assert summaries[0]["beams"] == summaries[1]["beams"]
-    assert len(list(prefix.parent.iterdir())) == 4
+    assert len(list(prefix.parent.iterdir())) == 6
 
 
 def start_and_wait(command, prefix, stokes):

@@ -35,11 +35,10 @@ def formulate(data, white, periodic, **options):
 )  # fmt: skip
 def test_derivatives_match_finite_differences(solver, periodic, count, tolerance, reweighting):
     sky = galaxy(3, (32, 32))
-    sky[:, 5, 25] = 3  # a point, which the local weights skip
+    sky[:, 5, 25] = 3
     data = observe(sky, 0.1, white=periodic, periodic=periodic)
     patch, regularisation = formulate(data, periodic, periodic, reweighting=reweighting)
     problem = regularisation.start_run(patch, regularisation.typical).problem
-    assert len(problem.prior.points) == (9 if reweighting == "local" else 0)
     tau = 0.01 if periodic else 0.1
     steps = Steps(tau, 1 / (6 * tau), 1 / (3 * tau), 1 / (3 * tau), relaxation=1.5)
     if solver == "paper":

@@ -10,6 +10,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from muffin_task.deconvolution.protocol import Snapshot
 from muffin_task.deconvolution.result import Result
 from muffin_task.runtime.state import ByBand, State, unwrap
@@ -21,6 +23,7 @@ _RESULT_VALUES = (
     "stop_reason", "deconvolver", "mu", "gamma", "reweighting", "noise_model", "noise",
     "band_weights", "survey_iterations", "history", "cycles", "timings",
 )  # fmt: skip
+_RESULT_LATER = ("components", "peak_sigma", "warnings")  # and "diffuse", by band
 _MINOR_BY_BAND = ("model", "support", "noise")
 _MINOR_VALUES = ("stage", "weights", "history")
 
@@ -45,7 +48,10 @@ def encode(run: SavedRun) -> State:
     planes = {
         name: {
             "inputs": plane.inputs,
-            "result": plane.result and _pick(plane.result, _RESULT_BY_BAND, _RESULT_VALUES),
+            "result": plane.result
+            and _pick(
+                plane.result, (*_RESULT_BY_BAND, "diffuse"), (*_RESULT_VALUES, *_RESULT_LATER)
+            ),
             "minor_cycle": plane.minor_cycle
             and _pick(plane.minor_cycle, _MINOR_BY_BAND, _MINOR_VALUES),
             "workspace": plane.minor_cycle and plane.minor_cycle.workspace,
@@ -70,7 +76,11 @@ def decode(state: State) -> SavedRun:
 
 
 def decode_result(state: State) -> Result:
-    return Result(**{key: unwrap(state[key]) for key in (*_RESULT_BY_BAND, *_RESULT_VALUES)})
+    later = [key for key in (*_RESULT_LATER, "diffuse") if key in state]
+    fields = {key: unwrap(state[key]) for key in (*_RESULT_BY_BAND, *_RESULT_VALUES, *later)}
+    if "components" in fields:
+        fields["components"] = fields["components"].view(np.recarray)
+    return Result(**fields)
 
 
 def _pick(owner: object, by_band: tuple[str, ...], values: tuple[str, ...]) -> State:

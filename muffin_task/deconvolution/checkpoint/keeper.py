@@ -81,7 +81,7 @@ class Keeper:
     def __init__(self, checkpoint: Checkpoint | None = None, plane: SavedPlane | None = None):
         self._checkpoint = checkpoint or Checkpoint(None, SavedRun(), None, ALONE)
         self._plane = plane or SavedPlane()
-        self._has_run = False
+        self._has_run, self._is_resumed = False, bool(self._plane.minor_cycle or self._plane.result)
 
     @property
     def result(self) -> Result | None:
@@ -104,7 +104,7 @@ class Keeper:
         checkpoint, plane = self._checkpoint, self._plane
         if self._has_run:
             checkpoint.pause(plane, deconvolver, 0, save=True)
-        elif plane.minor_cycle or plane.result:
+        elif self._is_resumed:
             deconvolver.resume(self._take_snapshot(task, cycle))
         self._has_run = True
         return deconvolver.run(cycle, lambda done: checkpoint.pause(plane, deconvolver, done))
@@ -126,9 +126,15 @@ class Keeper:
             )
         kept = ["the finished major cycles"] * bool(last and last.cycles)
         kept += ["the model"] * (snapshot.stage == "solving")
-        kept += ["the support and noise"] * (snapshot.stage not in (None, "survey"))
-        kept += ["the weights"] * bool(snapshot.weights) + ["the history"] * bool(snapshot.history)
-        anew = ["the survey", *["the weights"] * (not snapshot.weights), "the dual variables"]
+        kept += ["the support"] * (snapshot.stage not in (None, "survey"))
+        kept += ["the weights over the noise"] * bool(snapshot.weights) + ["the history"] * bool(
+            snapshot.history
+        )
+        anew = [
+            "the survey and noise",
+            *["the weights"] * (not snapshot.weights),
+            "the dual variables",
+        ]
         logger.info(
             "the checkpoint is from another version. Taken over: %s. Worked out anew: %s",
             "; ".join(kept) or "nothing",

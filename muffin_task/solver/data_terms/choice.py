@@ -1,7 +1,6 @@
 """Which data term suits an observation and a support."""
 
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,15 +14,31 @@ from muffin_task.solver.data_terms.protocol import DataTerm
 _TOLERABLE_CURVATURE = 1e-3
 
 
+@dataclass
+class _PsfFacts:
+    is_indefinite: bool = False
+    completion: Completion | None = None
+
+
 class DataTerms:
     def __init__(self, observation: Observation) -> None:
         self.observation = observation
-        self.is_indefinite = False
+        self.psf = _PsfFacts()
+
+    def without(self, model: np.ndarray) -> "DataTerms":
+        """For what that model leaves. What either learns about the PSF, both know."""
+        observation = self.observation
+        if not observation.share.any(model):
+            return self
+        base = None if observation.base is None else observation.base - model
+        rest = DataTerms(replace(observation, data=observation.residual(model), base=base))
+        rest.psf = self.psf
+        return rest
 
     def learn_from(self, term: DataTerm) -> None:
         """Gridding errors can make a PSF indefinite even where it is not cut off."""
         curved = term.negative_curvature > _TOLERABLE_CURVATURE
-        self.is_indefinite |= self.observation.share.any(curved)
+        self.psf.is_indefinite |= self.observation.share.any(curved)
 
     def knowable(self, support: np.ndarray, white: bool) -> np.ndarray:
         """The part of the support at which missing data leave the model defined."""
@@ -41,7 +56,7 @@ class DataTerms:
         """
         observation, data, base = self.observation, self.observation.data, self.observation.base
         completed = not (white or self.observation.periodic) and (
-            self.is_indefinite or observation.is_truncated(support)
+            self.psf.is_indefinite or observation.is_truncated(support)
         )
         if completed:
             observation = replace(observation, psf=self._completion.psf)
@@ -66,6 +81,7 @@ class DataTerms:
         self.observation.team.map(add, self.observation.live_bands)
         return data
 
-    @cached_property
+    @property
     def _completion(self) -> Completion:
-        return complete(self.observation)
+        self.psf.completion = self.psf.completion or complete(self.observation)
+        return self.psf.completion

@@ -17,7 +17,8 @@ class Patch:
     quiet: np.ndarray  # (y, x), true where the residual shows the noise
     estimate: np.ndarray  # from which the priors' weights come
     start: np.ndarray  # often the estimate itself; a run overwrites it
-    truth: np.ndarray | None
+    truth: np.ndarray | None  # less the components
+    truth_norm: float = 0.0  # with them
 
     @property
     def observation(self) -> Observation:

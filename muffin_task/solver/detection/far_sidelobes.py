@@ -4,67 +4,45 @@ A source has sidelobes beyond the PSF's edge, which stay in the residual. Their 
 but their strength follows from those just inside the edge.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from muffin_task.deconvolution.norms import band_mean
 from muffin_task.deconvolution.observation import Observation
-from muffin_task.operators.convolution import FourierGrid, Psf, fast_length, wrap
 
 _ALIASED_EDGE = 0.03  # gridders corrupt the outermost pixels of a PSF
 
 
-@dataclass(frozen=True)
-class FarSidelobes:
-    """The error at a pixel is about ``exposure`` there times the rms of ``sample``."""
+class FarSidelobes(NamedTuple):
+    """Their rms at each pixel, from the emission that the PSF does not reach there."""
 
-    sample: np.ndarray  # (band, y, x): like the sidelobes of the whole model, far from it
-    exposure: np.ndarray  # (y, x): the part of the model that the PSF does not reach from here
-    rms: np.ndarray  # (y, x): the error in a typical band
+    sharp: np.ndarray  # at the scale of a beam, where the brightest peak decides
+    broad: np.ndarray  # at any scale, where all emission adds in power
 
 
-def far_sidelobes(
-    observation: Observation, model: np.ndarray, residual: np.ndarray
-) -> FarSidelobes | None:
-    psf, shape, share = observation.psf, observation.shape, observation.share
+def far_sidelobes(observation: Observation) -> FarSidelobes:
     if not observation.is_truncated():
-        return None
-    data = observation.data
-    if observation.base is not None:
-        # The host has taken out all sidelobes of the base.
-        model, data = model - observation.base, observation.residual(observation.base)
-    if not share.any(model):
-        return None
-    grid = FourierGrid((fast_length(shape[0]), fast_length(shape[1])), observation.dtype)
-    sample = np.zeros_like(model)
-
-    def simulate(band: int) -> None:
-        rim = psf.window(band, psf.lags(0), psf.lags(1), observation.dtype)
-        inside = rim[tuple(slice(n // 8 + 1, n - n // 8 - 1) for n in rim.shape)]
-        inside[...] = 0
-        # The rim's power, spread over the grid, with the FFTs' normalisation.
-        gain = (grid.size * (rim.size - inside.size)) ** -0.5
-        grid.filter(model[band], gain * grid.forward(wrap(rim, (0, 0), grid.shape)), sample[band])
-
-    live = observation.live_bands
-    observation.team.map(simulate, live)
-    flux = share.add((np.abs(model[band]) for band in live), shape)
-    energy = share.add((np.abs(model[b] * (data[b] - residual[b])) for b in live), shape)
-    flux, energy = (total.astype(model.dtype).astype(float) for total in (flux, energy))
-    # The sidelobes of nearby pixels add in amplitude, and those of distant ones in power.
-    exposure = np.maximum(_unreached(psf, flux), _unreached(psf, energy) ** 0.5)
-    exposure = exposure.astype(model.dtype)
-    level = share.median([np.sqrt(np.mean(sample[band] ** 2)) for band in live])
-    return FarSidelobes(sample, exposure, exposure * level)
-
-
-def _unreached(psf: Psf, amounts: np.ndarray) -> np.ndarray:
-    reached = amounts
-    for axis, size in enumerate(amounts.shape):
-        lags, pixels = psf.lags(axis), np.arange(size)
-        edge = int(_ALIASED_EDGE * len(lags))
-        lags = range(lags.start + edge, lags.stop - edge)
-        sums = np.insert(np.cumsum(reached, axis), 0, 0, axis)
-        first, stop = (np.clip(pixels - lag + 1, 0, size) for lag in (lags.stop, lags.start))
-        reached = sums.take(stop, axis) - sums.take(first, axis)
-    return np.maximum(1 - reached / max(amounts.sum(), 1e-300), 0)
+        nothing = np.broadcast_to(np.float32(0), observation.shape)
+        return FarSidelobes(nothing, nothing)
+    psf, share, base = observation.psf, observation.share, observation.base
+    levels = []
+    for band in observation.sample(8):
+        plane = psf.window(band, psf.lags(0), psf.lags(1), observation.dtype)
+        rim = np.ones(plane.shape, bool)
+        rim[tuple(slice(n // 8 + 1, n - n // 8 - 1) for n in plane.shape)] = False
+        levels.append(np.sqrt(np.mean(plane[rim] ** 2)))
+    # The host has taken out all sidelobes of the base.
+    sources = np.abs(
+        band_mean(share, observation.data if base is None else observation.residual(base))
+    )
+    peaks, powers = [], []
+    for axis, size in enumerate(observation.shape):
+        lags = psf.lags(axis)
+        edge, apart = int(_ALIASED_EDGE * len(lags)), np.subtract.outer(range(size), range(size))
+        is_beyond = (apart < lags.start + edge) | (apart >= lags.stop - edge)
+        peaks.append((sources.max(axis=1 - axis) * is_beyond).max(axis=1))
+        powers.append((np.square(sources, dtype=float).sum(axis=1 - axis) * is_beyond).sum(axis=1))
+    level, beam_power = share.median(levels), observation.beam**2 / 2
+    broad = np.sqrt(np.maximum.outer(*powers) / beam_power)
+    return FarSidelobes(level * np.maximum.outer(*peaks), level * broad)

@@ -1,26 +1,33 @@
-"""The coarse first estimate, which measures the noise and finds the support on its way.
+"""The survey, which finds the components, the support and the noise.
 
-The noise of a dirty image hides under sidelobes, and faint emission does too. So the survey takes
-turns: it fits what has been found so far, measures the residual, and looks for more.
+Faint sources and the noise hide under the sidelobes of bright ones. So it takes turns: it fits the
+points that stand out, adds what else does to the support, fits that coarsely, and looks again.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from muffin_task.deconvolution.noise import NOISE_FLOOR, robust_rms
-from muffin_task.deconvolution.norms import band_mean, energy, norm
-from muffin_task.deconvolution.observation import Observation
+from muffin_task.deconvolution.noise import NOISE_FLOOR
+from muffin_task.deconvolution.norms import energy, norm
+from muffin_task.deconvolution.observation import free_pixels
+from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.psf_checks import asymmetry
 from muffin_task.operators.dictionary import Dictionary
-from muffin_task.runtime.progress import Progress
 from muffin_task.runtime.state import ByBand, Saved, State
+from muffin_task.sky.beam import FWHM_PER_SIGMA
+from muffin_task.sky.components import Components
+from muffin_task.solver.components.fit import ComponentFit
+from muffin_task.solver.components.joint import JointSky
+from muffin_task.solver.components.matched_filter import MatchedFilter
 from muffin_task.solver.data_terms.choice import DataTerms
-from muffin_task.solver.detection.far_sidelobes import FarSidelobes, far_sidelobes
-from muffin_task.solver.detection.noise_kind import quiet_pixels, weak_power, white_floor, whiteness
-from muffin_task.solver.detection.support import SupportFinder
+from muffin_task.solver.detection.component_search import ComponentSearch, Fitted
+from muffin_task.solver.detection.far_sidelobes import far_sidelobes
+from muffin_task.solver.detection.noise import Noise, is_white, measure_noise
+from muffin_task.solver.detection.support import SIDELOBES, SupportFinder
+from muffin_task.solver.detection.view import View
 from muffin_task.solver.iteration.primal_dual import Iteration
 from muffin_task.solver.iteration.problem import Prior, Problem
 from muffin_task.solver.iteration.step_sizes import AdaptiveSteps
@@ -38,190 +45,235 @@ _SETTLED_MODEL = 0.02  # relative change in one round
 _SETTLED_SUPPORT = 0.01  # growth in one round
 _CALM_ROUNDS = 6  # how long to wait for the model once all else has settled
 _MAX_ASYMMETRY = 0.1
-_WHITE = 0.4  # the `whiteness` from which noise counts as white
-_SKY_LIKE = 0.15  # the `weak_power` below which the dirty cube cannot be noise alone
-_CROWDED, _MOST_CROWDING = 2.0, 8.0
-_LEAST_WHITE = 0.3
 _STEADY_NOISE = 0.85  # an earlier survey stands while the noise keeps this part of its level
+_THRESHOLD = 5.0  # about that of a detection, in σ
 
 
 @dataclass(frozen=True)
 class Detection:
     noise: np.ndarray  # by band; NaN where flagged
     white: bool
-    support: np.ndarray  # (1, y, x)
+    sky: np.ndarray  # (y, x), true where any band has shown diffuse emission
+    support: np.ndarray  # (band, y, x)
     quiet: np.ndarray  # (y, x), true where the residual shows the noise
+    components: Components
+    flux_noise: np.ndarray  # of a component, in all bands
     step: float | None = None  # the primal step that suited the model
     iterations: int = 0
-    sidelobes: float = 0.0  # those beyond the PSF's edge, within the support, over the noise
     inherited: bool = False  # from the last cycle, without a new survey
+    is_shallow: bool = False  # it stopped above the noise, where the PSF is no longer trusted
 
     def state(self) -> State:
-        return {**vars(self), "noise": ByBand(self.noise)}
+        by_band = {"noise": ByBand(self.noise), "support": ByBand(self.support)}
+        return {**vars(self), **by_band, "components": vars(self.components)}
+
+    @classmethod
+    def from_saved(cls, saved: Saved) -> "Detection":
+        fields: State = {**saved, "components": Components(**saved["components"])}
+        return cls(**fields)
 
 
 class Survey:
-    """``white`` is None to tell the kind of noise from the data."""
+    """It does not look below ``floor``."""
 
-    def __init__(
-        self, terms: DataTerms, positive: bool, white: bool | None, progress: Progress
-    ) -> None:
-        self._terms, self._positive, self._progress = terms, positive, progress
-        self._start: np.ndarray | None = None
-        self._earlier: Detection | None = None
-        self._is_confirmed = False
+    def __init__(self, terms: DataTerms, task: Task, floor: float) -> None:
+        self._terms, self._task, self._positive = terms, task, task.settings.positivity
         self._observation = observation = terms.observation
-        self._team, self._share = observation.team, observation.share
-        self._live = observation.live_bands
-        psf = observation.psf
-        first = self._share.gather([asymmetry(psf.planes[b], psf.centre) for b in self._live[:1]])[
-            0
-        ]
-        if white is None and first > _MAX_ASYMMETRY:
-            white = True  # no interferometer has such a PSF
-        self._white = white
-        self._finder = SupportFinder(observation, positive)
+        self._share, self._live, psf = task.share, observation.live_bands, observation.psf
+        self._least = max(floor / _THRESHOLD, NOISE_FLOOR)
+        odd = self._share.gather([asymmetry(psf.planes[b], psf.centre) for b in self._live[:1]])
+        # None until the data tell.
+        self._white = {"white": True, "interferometer": False}.get(task.settings.noise_model)
+        if self._white is None and odd[0] > _MAX_ASYMMETRY:
+            self._white = True  # no interferometer has such a PSF
+        self._far_sidelobes = far_sidelobes(observation)
         self._dictionary = Dictionary(_BASES, observation.shape, observation.dtype)
-        self._support = np.zeros(observation.shape, bool)
-        self._noise = np.ones(observation.bands)
-        self._sidelobes, self._crowding = 0.0, 1.0
+        self._sky = np.zeros(observation.shape, bool)
+        self._noise = Noise(np.ones(observation.bands), ~self._sky)
         self._steps = AdaptiveSteps()
+        self._iterations = self._rounds = self._calm_rounds = 0
+        self._earlier: Detection | None = None
+        self._outcome: Detection | None = None
+        self._start_afresh()
+
+    def start_from(self, model: np.ndarray, earlier: Detection) -> None:
+        """Check what the last cycle found, whose whole model that is, and go on if need be."""
+        self._white, self._earlier = earlier.white, earlier
+        self._noise = Noise(earlier.noise, earlier.quiet)
+        self._start_afresh()
+        self._fit.noise, self._components = earlier.flux_noise, earlier.components
+        self._sky, self._steps = earlier.sky.copy(), AdaptiveSteps(earlier.step)
+        drawn = self._fit.draw(self._components)
+        self.model = (model - drawn) * earlier.support
+        self._residual = self._observation.residual(self.model + drawn)
+
+    def _start_afresh(self) -> None:
+        matched = MatchedFilter(self._observation, bool(self._white))
+        self._fit = component_fit(matched, self._task)
+        self._finder = SupportFinder(matched, self._positive)
+        self._components = Components.none(self._share.bands)
+        self._residual = self._observation.data
+        self.model = np.zeros_like(self._residual)
         self._run: Iteration | None = None
         self._saved_run: Saved | None = None
-        self._residual, self.model = observation.data, self._first_model()
-        self._quiet = np.ones(observation.shape, bool)
-        self._iterations = self._calm_rounds = 0
 
     def state(self) -> State:
         """Between two rounds, the second of which will happen."""
         return {
-            "iterations": self._iterations,
-            "calm_rounds": self._calm_rounds,
+            "counters": [self._iterations, self._rounds, self._calm_rounds],
             "white": self._white,
-            "support": self._support,
-            "noise": ByBand(self._noise),
-            "crowding": self._crowding,
-            "sidelobes": self._sidelobes,
+            "sky": self._sky,
+            "noise": vars(self._noise) | {"levels": ByBand(self._noise.levels)},
             "residual": ByBand(self._residual),
+            "model": ByBand(self.model),
+            "components": vars(self._components),
+            "flux_noise": self._fit.noise,
             "steps": self._steps.state(),
             "run": self._run and self._run.variables(),
         }
 
     def restore(self, saved: Saved) -> None:
-        self._iterations, self._calm_rounds = saved["iterations"], saved["calm_rounds"]
-        self._white, self._support, self._noise = saved["white"], saved["support"], saved["noise"]
-        self._crowding, self._sidelobes = saved["crowding"], saved["sidelobes"]
-        self._residual, self._saved_run = saved["residual"], saved["run"]
+        self._white, self._sky, self._noise = saved["white"], saved["sky"], Noise(**saved["noise"])
+        self._start_afresh()
+        self._iterations, self._rounds, self._calm_rounds = saved["counters"]
+        self.model, self._residual = saved["model"], saved["residual"]
+        self._components, self._fit.noise = Components(**saved["components"]), saved["flux_noise"]
+        self._saved_run = saved["run"]
         self._steps.restore(saved["steps"])
-        if self._saved_run is not None:
-            self.model = self._saved_run["marked"]
 
     def advance(self) -> Iterator[int]:
-        if not self._iterations:
-            self._inspect()
+        if not self._rounds:
+            view = self._inspect()
             if self._earlier is not None and self._confirms(self._earlier):
-                self._is_confirmed = True
+                now: State = {"components": self._components, "flux_noise": self._fit.noise}
+                self._outcome = replace(self._earlier, iterations=0, inherited=True, **now)
                 return
-            if not self._support.any() and self._typical(weak_power) < _SKY_LIKE:
-                self._support = self._finder.brightest(self._residual)
-        while self._support.any():
-            settled = self._run_round()
-            self._progress("survey", self._iterations)
-            if settled or self._iterations >= _MAX_ROUNDS * _ROUND:
+        while self._rounds or self._sky.any():
+            view, settled = self._run_round()
+            if self._rounds >= _MAX_ROUNDS or not self._sky.any():
                 break
+            if settled and not self._promote(view):
+                break
+            del view
             yield _ROUND
+        support, is_shallow = self._bands_with_emission(view), self._is_shallow(view)
+        self._outcome = Detection(
+            self._noise.levels, bool(self._white), self._sky, support, self._noise.quiet,
+            self._components, self._fit.noise, self._steps.primal, self._iterations,
+            is_shallow=is_shallow,
+        )  # fmt: skip
 
     @property
     def detection(self) -> Detection:
-        """So far; the earlier ones if they hold."""
-        if self._earlier is not None and self._is_confirmed:
-            return replace(self._earlier, iterations=0, inherited=True)
-        return Detection(
-            self._noise,
-            bool(self._white),
-            self._support[None],
-            self._quiet,
-            self._steps.primal,
-            self._iterations,
-            self._sidelobes,
-        )
-
-    def start_from(self, model: np.ndarray, earlier: Detection | None) -> None:
-        """``earlier`` is what is known of that model."""
-        self._start, self._earlier = model, earlier
-        self.model = self._first_model()
-        self._residual = self._observation.residual(model)
-        if earlier is None:
-            used = self._share.union(np.logical_or.reduce(model))
-            self._support = ndimage.binary_dilation(used, iterations=2)
-        else:
-            self._support, self._noise = earlier.support[0].copy(), earlier.noise
-            self._white, self._steps = earlier.white, AdaptiveSteps(earlier.step)
-
-    def _first_model(self) -> np.ndarray:
-        return np.zeros_like(self._observation.data) if self._start is None else self._start.copy()
+        assert self._outcome is not None
+        return self._outcome
 
     def _confirms(self, earlier: Detection) -> bool:
-        steady = self._share.median(self._noise / earlier.noise) > _STEADY_NOISE
-        return steady and self._support.sum() <= (1 + _SETTLED_SUPPORT) * earlier.support.sum()
+        steady = self._share.median(self._noise.levels / earlier.noise) > _STEADY_NOISE
+        same = self._sky.sum() <= (1 + _SETTLED_SUPPORT) * earlier.sky.sum()
+        return steady and same and not earlier.is_shallow
 
-    def _run_round(self) -> bool:
-        """Fit, measure and search once more. Returns whether all has settled."""
-        share, run = self._share, self._fit()
-        self.model, self._iterations = run.model, self._iterations + _ROUND
-        model_settled = norm(share, run.model, run.marked) <= _SETTLED_MODEL * norm(
-            share, run.model
-        )
+    def _is_shallow(self, view: View) -> bool:
+        noise = view.runs[-1][0].noise(view.levels(view.sharp))
+        return self._least > max(noise, NOISE_FLOOR)
+
+    def _count(self, iterations: int = 1) -> None:
+        self._iterations += iterations
+        self._task.progress("survey", self._iterations)
+
+    def _run_round(self) -> tuple[View, bool]:
+        """Fit, measure and search once more. Also returns whether all has settled."""
+        share, previous, count = self._share, self._residual, len(self._components)
+        run, noise = self._fit_diffuse(), self._noise.levels
+        self._rounds += 1
+        self._count(_ROUND)
+        allowed = max(_SETTLED_MODEL * norm(share, run.model), _THRESHOLD * share.median(noise))
+        model_settled = norm(share, run.model, run.marked) <= allowed
         run.mark()
         # Unlike the constrained model, x fits the data closely after a few iterations.
-        previous, self._residual = self._residual, self._observation.residual(run.x[0])
+        self._residual = self._observation.residual(run.x[0] + self._fit.draw(self._components))
         squares = [energy(self._residual[band] - previous[band]) for band in self._live]
-        changes = share.gather(
-            np.sqrt(np.divide(squares, previous[0].size)) / self._noise[self._live]
-        )
+        changes = share.gather(np.sqrt(np.divide(squares, previous[0].size)) / noise[self._live])
         del previous, run
         if not np.isfinite(changes).all():
             raise diverged(self._iterations, "the first estimate is no longer finite")
-        largest = (1 + _SETTLED_SUPPORT) * self._support.sum()
-        self._inspect()
-        calm = np.median(changes) < _SETTLED_RESIDUAL and self._support.sum() <= largest
+        largest = (1 + _SETTLED_SUPPORT) * self._sky.sum()
+        view = self._inspect()
+        calm = np.median(changes) < _SETTLED_RESIDUAL and self._sky.sum() <= largest
+        calm &= len(self._components) <= (1 + _SETTLED_SUPPORT) * count
         self._calm_rounds = self._calm_rounds + 1 if calm and self._run is not None else 0
-        return self._calm_rounds >= (1 if model_settled else _CALM_ROUNDS)
+        return view, self._calm_rounds >= (1 if model_settled else _CALM_ROUNDS)
 
-    def _inspect(self) -> None:
-        """Measure the noise and grow the support."""
-        residual = self._residual
-        sidelobes = far_sidelobes(self._observation, self.model, residual)
-        self._measure_noise(sidelobes)
-        if self._white is None and self._typical(whiteness) > _WHITE:
-            # The other data term has fitted this noise with spikes, so start afresh.
-            self._white, self._run = True, None
-        white = bool(self._white)
-        self._support |= self._finder.find(residual, self._noise, sidelobes, white, self._support)
-        if sidelobes is not None:
-            error = np.sqrt(np.mean(sidelobes.rms[self._support] ** 2))
-            self._sidelobes = float(error / self._share.median(self._noise))
+    def _inspect(self) -> View:
+        """Measure the noise, fit the points, and grow the support."""
+        self._measure_noise()
+        view = self._look(self._fit.matched.apply(self._residual))
+        self._fit.noise = view.band_noise
+        if self._task.settings.has_components:
+            diffuse = self.model if self._run is None else self._run.x[0]
+            found = self._search().update(Fitted(self._components, self._residual, view), diffuse)
+            view = self._adopt(found)
+        if self._white is None and is_white(self._observation, self._residual):
+            # The other data term has fitted this noise with spikes.
+            self._white, self._sky = True, np.zeros_like(self._sky)
+            self._start_afresh()
+            return self._inspect()
+        emission = self._finder.find(view, view.cube, self._sky, SIDELOBES)
+        self._sky = self._share.union(np.logical_or.reduce(emission))
+        return view
 
-    def _fit(self) -> Iteration:
-        white = bool(self._white)
-        support = self._terms.knowable(self._support[None], white)
+    def _promote(self, view: View) -> bool:
+        """Returns whether any of the diffuse model has become components."""
+        if not self._task.settings.has_components or self._is_shallow(view):
+            return False
+        if (promoted := self._search().promote(self._components, self.model)) is None:
+            return False
+        self.model, self._run, self._calm_rounds = promoted[0], None, 0
+        self._adopt(promoted[1])
+        return True
+
+    def _search(self) -> ComponentSearch:
+        return ComponentSearch(self._fit, self._positive, self._sky, self._look, self._count)
+
+    def _adopt(self, found: Fitted) -> View:
+        if found.residual is not self._residual:
+            self._components, self._residual = found.components, found.residual
+            self._measure_noise()
+        return found.view
+
+    def _look(self, cube: np.ndarray) -> View:
+        return View(self._fit.matched, cube, self._noise.quiet, self._least, self._far_sidelobes)
+
+    def _measure_noise(self) -> None:
+        known = self._residual, self.model, self._noise, bool(self._white), self._least
+        self._noise = measure_noise(self._observation, *known)
+
+    def _fit_diffuse(self) -> Iteration:
+        white, observation = bool(self._white), self._observation
+        support = self._terms.knowable(self._sky[None], white)
         if self._run is not None:
             self._run.release_term()
-        elif self._saved_run is None:
-            self.model = self._first_model()  # a restart forgets what was fitted
-        model = self.model
-        term, data = self._terms.term(white, support, model)
+        joint = JointSky(self._fit, self._components, support)
+        terms = self._terms.without(self._fit.draw(self._components))
+        term, data = terms.term(white, joint.support, self.model)
         # Weighting by noise here would feed back: a band that is fitted less looks noisier.
-        weights = self._observation.live.astype(float)
-        scales = noise_scales(self._observation, white, weights, self._noise)
-        mu = _MU * self._crowding * few_bands_factor(len(self._observation.all_live))
+        weights = observation.live.astype(float)
+        scales = noise_scales(observation, white, weights, self._noise.levels)
+        mu = _MU * self._noise.crowding * few_bands_factor(len(observation.all_live))
         prior = Prior(mu * scales.gradient, _GAMMA * scales.gradient, beta=weights)
-        prior = local_prior(prior, model, self._dictionary, self._observation, scales, _KNEE)
+        prior = local_prior(prior, self.model, self._dictionary, observation, scales, _KNEE)
         problem = Problem(
-            term, weights, prior, self._dictionary, support, self._positive, self._share
+            term,
+            weights,
+            prior,
+            self._dictionary,
+            support,
+            self._positive,
+            self._share,
+            joint.embedded,
         )
         if self._run is None:
-            self._run = Iteration(problem, data, model, self._team)
+            self._run = Iteration(problem, data, self.model, observation.team)
             if self._saved_run is not None:
                 self._run.restore_variables(self._saved_run)
                 self._saved_run = None
@@ -229,39 +281,24 @@ class Survey:
         self._run.ease_constraints()
         self._steps.run_epoch(self._run, _ROUND)
         self._terms.learn_from(term)
+        self.model, self._components = self._run.model, joint.components_after(self._run)
         return self._run
 
-    def _typical(self, statistic: Callable[[Observation, int, np.ndarray], float]) -> float:
-        """Of the residual: the median over a few of the bands."""
-        observation, residual = self._observation, self._residual
-        values = self._team.map(
-            lambda b: statistic(observation, b, residual[b]), observation.sample(8)
-        )
-        return self._share.median(values)
+    def _bands_with_emission(self, view: View) -> np.ndarray:
+        """Sought once more in the restored cube, which has no sidelobes."""
+        if len(self._observation.all_live) < 2 or not self._sky.any():
+            return np.broadcast_to(self._sky, self.model.shape)
+        sigma = self._fit.matched.beam / FWHM_PER_SIGMA
+        restored = ndimage.gaussian_filter(self.model, (0, sigma, sigma), mode="constant")
+        restored *= 2 * np.pi * sigma**2
+        restored += view.cube
+        found = self._finder.find(view, restored, np.zeros_like(self._sky), 0.0)
+        found[~self._observation.live] = True
+        return found & self._sky
 
-    def _measure_noise(self, sidelobes: FarSidelobes | None) -> None:
-        """Use the pixels least touched by the fit and by unknown sidelobes."""
-        beam, valid, residual = self._observation.beam, self._observation.valid, self._residual
-        mean = band_mean(self._share, self.model)
-        emission = beam**2 * ndimage.uniform_filter(np.abs(mean), 2 * int(beam) + 1)
-        disturbance = emission if sidelobes is None else emission + sidelobes.rms
-        # What is well below the noise disturbs nothing.
-        disturbance = np.maximum(disturbance, 0.3 * self._share.median(self._noise))
-        self._quiet = quiet = quiet_pixels(disturbance, self._observation.seen)
 
-        def measure(band: int) -> float:
-            pixels = quiet if valid is None else quiet_pixels(disturbance, valid[band])
-            level = robust_rms(residual[band][pixels])
-            if self._white:
-                # Unlike the pixels, the unmeasured frequencies hold nothing but the noise. They
-                # hold none when it is not white after all.
-                floor = white_floor(self._observation, band, residual[band])
-                level = floor if _LEAST_WHITE * level < floor else level
-            return max(level, NOISE_FLOOR)
-
-        self._noise = np.full(self._observation.bands, np.nan)
-        self._noise[self._live] = self._team.map(measure, self._live)
-        # Where even the quiet pixels hold emission, positivity no longer keeps the fit off their
-        # noise. The wavelets must, or the estimate and the weights would drag each other to zero.
-        faintest = float(np.median(emission[quiet]) / self._share.median(self._noise))
-        self._crowding = float(np.clip(faintest / _CROWDED, 1, _MOST_CROWDING))
+def component_fit(matched: MatchedFilter, task: Task) -> ComponentFit:
+    """Components may lie where every band is free to have flux."""
+    observation = matched.observation
+    closed = ~free_pixels(observation, task.settings).reshape(-1, *observation.shape)
+    return ComponentFit(matched, ~task.share.union(np.logical_or.reduce(closed)))

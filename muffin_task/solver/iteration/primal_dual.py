@@ -13,14 +13,14 @@ The duals are the paper's U and V times their weights, so that its σ_u is σ(μ
 σ(γα)². (·)₊ also zeroes what is outside the
 support. The fast form takes the data term by its proximal step, so that τ is free of the PSF, and
 in exchange needs q to hold the constraints. It converges when τ (σ_u ‖W_s‖² + σ_v + σ_q) ≤ 1 and
-ρ < 2.
+ρ < 2. `embedded` explains how compact components join in.
 
 Arrays are indexed ``(track, band, ...)``; see `muffin_task.operators.duals` for tracks. Each
 rank holds its own bands, except of v, of which it holds every coefficient of its own pixels.
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ from muffin_task.runtime.spectra import SpectraExchange
 from muffin_task.runtime.state import ByBand, Saved, State
 from muffin_task.runtime.team import Team
 from muffin_task.solver.data_terms.protocol import BandFit
-from muffin_task.solver.iteration.points import Filler
+from muffin_task.solver.iteration.embedded import PACE
 from muffin_task.solver.iteration.problem import Problem
 
 
@@ -61,8 +61,7 @@ class Iteration:
     """The state of one run on one cube of data."""
 
     _CUBES = ("x", "models", "u", "q", "spatial_push", "spectral_push")
-    _FILLS = ("fill", "fill_push")
-    _STATE = (*_CUBES, *_FILLS, "v")
+    _STATE = (*_CUBES, "v")
 
     def __init__(self, problem: Problem, data: np.ndarray, start: np.ndarray, team: Team) -> None:
         """The run takes ``start`` over: it becomes `marked`, and changes with every `mark`."""
@@ -76,7 +75,6 @@ class Iteration:
         self.q = np.zeros_like(self.x)
         self.spatial_push = np.zeros_like(self.x)  # W_sᵀu + q
         self.spectral_push = np.zeros_like(self.x)  # W_λᵀv; within a step, 2x̃ − x
-        self._points: np.ndarray | None = None
         self._fits: list[BandFit] = []
         self.switch_to(problem, data)
 
@@ -94,13 +92,12 @@ class Iteration:
         self.marked[...] = saved["marked"]
         for name in self._CUBES:
             setattr(self, name, saved[name])
-        self.v, self._points = self._spectra.to_pixels(saved["v"]), None
+        self.v = self._spectra.to_pixels(saved["v"])
 
     def state(self) -> State:
-        fills = {name: ByBand(getattr(self, name), axis=1) for name in self._FILLS}
         fits = {str(track): fit.state() for track, fit in enumerate(self._fits)}
         given = {"problem": self.problem.state(), "data": ByBand(self.data)}
-        return {**self.variables(), **fills, **given, "fits": fits}
+        return {**self.variables(), "amounts": ByBand(self.amounts), **given, "fits": fits}
 
     def restore(self, saved: Saved) -> None:
         self.problem.restore(saved["problem"])
@@ -108,10 +105,15 @@ class Iteration:
         self.restore_variables(saved)
         data = saved["data"]
         self.switch_to(self.problem, self.data if np.array_equal(data, self.data) else data)
-        for name in self._FILLS:
-            setattr(self, name, saved[name])
+        self.amounts = saved["amounts"]
         for track, fit in enumerate(self._fits):
             fit.restore(saved["fits"][str(track)])
+
+    def whole_model(self) -> np.ndarray:
+        """The model, with what the embedded components have gained. It may be `model` itself."""
+        if not (embedded := self.problem.embedded):
+            return self.model
+        return np.array(list(map(embedded.stamps.draw, self.model.copy(), self.amounts)))
 
     def mark(self) -> None:
         """End an epoch: from here on, the model's movement is measured anew."""
@@ -147,11 +149,8 @@ class Iteration:
     def switch_to(self, problem: Problem, data: np.ndarray) -> None:
         """Carry on from the present state, with another data term but the same dictionary."""
         self.problem, self.data = problem, data
-        if (points := problem.prior.points) is not self._points:
-            self._points = points
-            filler = Filler(points, self.x.shape[2:])
-            self.fill = np.array([list(map(filler.values, x)) for x in self.x])
-            self.fill_push = np.zeros_like(self.fill)  # W_sᵀu at the points
+        count = problem.embedded.count if problem.embedded else 0
+        self.amounts = np.zeros((len(self.model), count, 3))  # c of the embedded components
         self._fits = [problem.term.fit(None if n else data, x) for n, x in enumerate(self.x)]
 
     def ease_constraints(self) -> None:
@@ -160,7 +159,12 @@ class Iteration:
         self.spatial_push -= self.q
 
     def step(self, steps: Steps) -> Movement:
-        by_band = self.team.map(partial(self._step_band, steps), range(len(self.model)))
+        change = self.amounts
+        if embedded := self.problem.embedded:
+            steps = replace(steps, primal=steps.primal / (1 + PACE))
+            change = embedded.descend((self.spatial_push[0], self.spectral_push[0]), steps.primal)
+        by_band = self.team.map(partial(self._step_band, steps, change), range(len(self.model)))
+        self.amounts += steps.relaxation * change
         by_block: list[float] = []
 
         def step_spectra(spectra: np.ndarray, pixels: range) -> None:
@@ -171,7 +175,7 @@ class Iteration:
         sums = np.column_stack([by_band, np.full(len(by_band), sum(by_block) / len(by_band))])
         return Movement._make(self.share.gather(sums).sum(axis=0).tolist())
 
-    def _step_band(self, steps: Steps, band: int) -> tuple[float, ...]:
+    def _step_band(self, steps: Steps, change: np.ndarray, band: int) -> tuple[float, ...]:
         problem, weight = self.problem, float(self.problem.band_weights[band])
         allowed = problem.support[band % len(problem.support)]
         tracks = len(self.x)
@@ -180,7 +184,12 @@ class Iteration:
             x, push = self.x[track, band], self.spatial_push[track, band]
             ahead = self.spectral_push[track, band]
             target = _descend(x, push, ahead, steps.primal)
-            if weight and steps.constraint:
+            if weight and problem.embedded:
+                draw, amounts = problem.embedded.stamps.draw, self.amounts[band]
+                shift, start = 1 / (steps.primal * weight), draw(x.copy(), amounts)
+                target = fit.proximal(band, draw(target, amounts), shift, start)
+                draw(target, -amounts - change[band])
+            elif weight and steps.constraint:
                 target = fit.proximal(band, target, 1 / (steps.primal * weight), x)
             elif weight:
                 target -= steps.primal * weight * fit.gradient(band, x)
@@ -195,21 +204,9 @@ class Iteration:
     def _step_wavelets(self, steps: Steps, band: int) -> float:
         prior, dictionary = self.problem.prior, self.problem.dictionary
         rule = self._rule(steps, steps.spatial, "mu", prior.mu * prior.beta[band])
-        arguments = self.spectral_push, self.u, band, rule, self.spatial_push, prior.atoms
-        if not len(prior.points):
-            return dictionary.step_dual(*arguments)
-        # The fill stands in for x at the points, and takes the wavelets' push there.
-        at = np.s_[:, prior.points]
-        ahead, push = (
-            a[:, band].reshape(len(a), -1) for a in (self.spectral_push, self.spatial_push)
+        return dictionary.step_dual(
+            self.spectral_push, self.u, band, rule, self.spatial_push, prior.atoms
         )
-        held, change = (ahead[at], push[at]), -steps.primal * self.fill_push[:, band]
-        ahead[at], push[at] = self.fill[:, band] + 2 * change, 0
-        self.fill[:, band] += steps.relaxation * change
-        moved = dictionary.step_dual(*arguments)
-        self.fill_push[:, band] = push[at]
-        ahead[at], push[at] = held
-        return moved
 
     def _step_block(self, steps: Steps, spectra: np.ndarray, origin: int, block: range) -> float:
         prior, origins = self.problem.prior, (origin, self._spectra.own.start)

@@ -9,6 +9,7 @@ from muffin_task.operators.spectral import SpectralTransform
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.state import ByBand, Saved, State
 from muffin_task.solver.data_terms.protocol import DataTerm
+from muffin_task.solver.iteration.embedded import Embedded
 
 
 @dataclass
@@ -21,8 +22,6 @@ class Prior:
     alpha: np.ndarray | None = None  # (row, pixel); see `SpectralTransform.step_dual`
     mean: float | None = None  # the weight of each spectrum's mean, if it is not γ
     atoms: np.ndarray | None = None  # a further weight for each atom of W_s, shared by the bands
-    # Flat indices of the pixels at which W_s sees a free variable in place of x.
-    points: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
 
 
 @dataclass
@@ -36,6 +35,7 @@ class Problem:
     support: np.ndarray  # (1 or band, y, x)
     positive: bool
     share: Share
+    embedded: Embedded | None = None  # only in the fast form, and without derivatives
     spectral: SpectralTransform = field(init=False)
 
     def __post_init__(self) -> None:

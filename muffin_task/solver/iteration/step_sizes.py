@@ -95,9 +95,7 @@ class AdaptiveSteps:
 
     patience = 10
 
-    def __init__(self, primal: float | None = None, skip_points: bool = False) -> None:
-        """Bright points want long steps and the rest short ones, which ``skip_points`` picks."""
-        self._skip_points = skip_points
+    def __init__(self, primal: float | None = None) -> None:
         self._duals = np.full(3, 1 / (3 * (primal or 1)))  # σ_u ‖W_s‖², σ_v, σ_q
         self._age = 0 if primal is None else _OPENING
         self._marks: list[np.ndarray] | None = None  # of the duals, at the end of the last epoch
@@ -143,12 +141,10 @@ class AdaptiveSteps:
         duals = (d[0].reshape(len(run.model), -1) for d in (run.u, run.spectral_push, run.q))
         measure = partial(norm, run.share)
         state = [run.model, *(d[:, ::n] for d, n in zip(duals, _SAMPLING, strict=True))]
-        skipped = run.problem.prior.points if self._skip_points else ()
-        masks = [skipped, (), (), ()]
-        sizes = np.array(list(map(measure, state, [None] * len(state), masks)))
+        sizes = np.array(list(map(measure, state)))
         moves = sizes
         if self._marks is not None:
-            moves = np.array(list(map(measure, state, [run.marked, *self._marks], masks)))
+            moves = np.array(list(map(measure, state, [run.marked, *self._marks])))
         if keep:
             self._marks = [part.copy() for part in state[1:]]
         if not (moves[0] > 0 and sizes[0] > 0 and moves[1:].any() and sizes[1:].any()):
@@ -160,12 +156,3 @@ class AdaptiveSteps:
         shares = np.maximum(wanted / wanted.sum(), _LEAST_SHARE)
         wanted = total * shares / shares.sum()
         self._duals = wanted if self._age <= _OPENING else np.sqrt(wanted * self._duals)
-
-
-def step_for_faint_emission(run: Iteration, step: float) -> float:
-    """The primal step that suits the run's state once its points are left aside."""
-    if not len(run.problem.prior.points):
-        return step
-    steps = AdaptiveSteps(skip_points=True)
-    steps.observe(run, last=False)
-    return min(step, steps.primal)

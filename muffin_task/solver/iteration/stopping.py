@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from muffin_task.deconvolution.norms import energy, norm
+from muffin_task.deconvolution.observation import Observation
 from muffin_task.deconvolution.result import Record, new_record
 from muffin_task.errors import DivergenceError
 from muffin_task.runtime.progress import Progress
@@ -32,6 +33,7 @@ class Units:
 class History:
     def __init__(self, units: Units, progress: Progress, records: list[Record]) -> None:
         self.units, self._progress, self.records = units, progress, records
+        self.component_flux = 0.0  # in the solver's unit, as a mean over the bands
 
     def add(self, stage: str, run: Iteration, movement: Movement) -> None:
         iteration = len(self.records) + 1
@@ -45,7 +47,7 @@ class History:
                 mu=prior.mu * self.units.weight,
                 gamma=prior.gamma * self.units.weight,
                 change=(movement.model_change / scale) ** 0.5 if scale else 0.0,
-                flux=movement.flux / run.share.bands * self.units.flux,
+                flux=(movement.flux / run.share.bands + self.component_flux) * self.units.flux,
             )
         )
         self._progress(stage, iteration)
@@ -68,6 +70,8 @@ class Monitor:
         self._share = observation.share
         self._unit_squares = self._share.gather(observation.dirty_units) ** 2
         squares, self._samples = self._measure(patch.start)
+        self._peak = float(self._share.gather(np.abs(observation.data).max(axis=(1, 2))).max()) or 1
+        self._truth_norm = patch.truth_norm
         self._initial = max(squares.sum(), norm(self._share, observation.data) ** 2)
         self.inexactness = np.inf  # below ``tol`` when the data are fitted as if free of noise
         self.swing = 0.0  # the model's relative change in the last iteration
@@ -84,25 +88,30 @@ class Monitor:
         """How far the model has moved since its mark: the figure that ``tol`` bounds."""
         observation, record = self._observation, history.records[-1]
         model, share = run.model, self._share
-        squares, samples = self._measure(model)
+        squares, samples = self._measure(run.whole_model())
         self.growth = (squares.sum() / self._initial) ** 0.5 if self._initial else 0.0
         if not self.growth < _RUNAWAY:
             raise diverged(record["iteration"], "the residual has grown far beyond the data")
         count = observation.valid_count
         record["residual_rms"] = float(np.sqrt(squares @ self._unit_squares / count))
         if self._truth is not None:
-            self._compare(model, self._truth, record)
+            compare_with_truth(
+                observation, self._truth - run.whole_model(), self._truth_norm, record
+            )
 
         size = max(norm(share, model), self._floor)
         # A model that swings to and fro can be back where it was at the last check.
         self.swing = movement.model_change**0.5 / size
         moved = max(norm(share, model, run.marked) / size, self.swing)
-        level = max(norm(share, samples), _RESIDUAL_FLOOR * (share.bands * samples.shape[1]) ** 0.5)
+        level = max(
+            norm(share, samples),
+            self._peak * _RESIDUAL_FLOOR * (share.bands * samples.shape[1]) ** 0.5,
+        )
         # Bright sources rule the model's norm, so faint ones are watched in the residual.
         stirred = norm(share, samples, self._samples) / (_RESIDUAL_SLACK * level)
         self._samples = samples
         # Without noise the priors hardly act, and what the data do not see drifts for ever.
-        self.inexactness = (squares.sum() / count) ** 0.5 / _EXACT_FIT
+        self.inexactness = (squares.sum() / count) ** 0.5 / (_EXACT_FIT * self._peak)
         return min(max(moved, stirred), self.inexactness)
 
     def _measure(self, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -112,12 +121,14 @@ class Monitor:
         squares, samples = zip(*self._observation.map_residual(summarise, model), strict=True)
         return self._share.gather(squares), np.array(samples)
 
-    def _compare(self, model: np.ndarray, truth: np.ndarray, record: Record) -> None:
-        """The paper's SNR and WMSE."""
-        share, error = self._share, truth - model
-        with np.errstate(divide="ignore", invalid="ignore"):
-            record["snr"] = float(20 * np.log10(np.divide(norm(share, truth), norm(share, error))))
-        squares = self._observation.map_prediction(lambda _, image: energy(image), error)
-        record["wmse"] = float(
-            share.gather(squares) @ self._unit_squares / share.bands / error[0].size
-        )
+
+def compare_with_truth(
+    observation: Observation, error: np.ndarray, truth_norm: float, record: Record
+) -> None:
+    """The paper's SNR and WMSE."""
+    share = observation.share
+    with np.errstate(divide="ignore", invalid="ignore"):
+        record["snr"] = float(20 * np.log10(np.divide(truth_norm, norm(share, error))))
+    squares = observation.map_prediction(lambda _, image: energy(image), error)
+    total = share.gather(squares) @ share.gather(observation.dirty_units) ** 2
+    record["wmse"] = float(total / share.bands / error[0].size)

@@ -7,6 +7,7 @@ from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.options.settings import DAUBECHIES, Settings
 from muffin_task.runtime.state import ByBand, Saved, State
+from muffin_task.solver.components.joint import JointSky
 from muffin_task.solver.data_terms.patch import Patch
 from muffin_task.solver.iteration.primal_dual import Iteration
 from muffin_task.solver.iteration.problem import Prior, Problem
@@ -77,13 +78,21 @@ class Regularisation:
             for name, value in given.items()
         }
 
-    def start_run(self, patch: Patch, weights: Weights) -> Iteration:
+    def start_run(self, patch: Patch, weights: Weights, joint: JointSky | None = None) -> Iteration:
+        """Without ``joint`` the components stay as they are."""
         dictionary = self._dictionary(patch.observation)
         prior = self.prior(patch, dictionary, weights)
-        term, data = patch.terms.term(self.white, patch.support, patch.estimate)
+        term, data = patch.terms.term(self.white, (joint or patch).support, patch.estimate)
         positive = self._settings.positivity
         problem = Problem(
-            term, self.band_weights, prior, dictionary, patch.support, positive, self._share
+            term,
+            self.band_weights,
+            prior,
+            dictionary,
+            patch.support,
+            positive,
+            self._share,
+            joint.embedded if joint else None,
         )
         return Iteration(problem, data, patch.start, patch.observation.team)
 

@@ -10,7 +10,6 @@ from muffin_task.deconvolution.norms import band_mean, energy, spectrum_norms
 from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.runtime.share import Share, split
-from muffin_task.solver.iteration.points import Filler, find_points
 from muffin_task.solver.iteration.problem import Prior
 from muffin_task.solver.priors.scales import NoiseScales
 
@@ -38,19 +37,16 @@ def local_prior(
     scales: NoiseScales,
     knee: float,
 ) -> Prior:
-    """Skip the points, and weigh each atom and each pixel by 1 / (1 + m / (knee · noise)).
+    """Weigh each atom and each pixel by 1 / (1 + m / (knee · noise)).
 
     m is the rms over the bands, and the noise that of a flux in one band. Sharing the weights lets
     faint bands profit from bright ones, and takes little memory.
     """
     beam, share = observation.beam, observation.share
     bands, norms = share.bands, spectrum_norms(share, estimate)
-    points = find_points(norms, beam, scales.flux)
-
-    without_points = Filler(points, norms.shape).filled
 
     def squared_coefficients(image: np.ndarray) -> np.ndarray:
-        coefficients = dictionary.analyse(without_points(image))
+        coefficients = dictionary.analyse(image)
         return np.square(coefficients, out=coefficients)
 
     squares = observation.team.stream(squared_coefficients, list(estimate))
@@ -61,13 +57,13 @@ def local_prior(
     # Diffuse emission can be plain in a beam yet faint in every pixel. Where both halves of the
     # spectrum show it, its mean and slope are eased too.
     halves = (band_mean(share, estimate, half) for half in split(bands, min(2, bands)))
-    smooth = np.min([np.abs(ndimage.gaussian_filter(without_points(h), beam)) for h in halves], 0)
+    smooth = np.min([np.abs(ndimage.gaussian_filter(h, beam)) for h in halves], 0)
     noise_per_pixel = scales.flux / (bands**0.5 * _BEAM_AREA * beam**2)
     belief = _WITH_TRUNCATED_PSF if observation.is_truncated() else _WITH_WHOLE_PSF
     broad = np.minimum(pixels, _ease(smooth, _DIFFUSE_KNEE * noise_per_pixel) ** belief.easing)
     alpha = np.stack([broad, broad, pixels]).reshape(3, -1)
     mean = belief.mean * scales.gradient
-    return replace(prior, alpha=alpha, mean=mean, atoms=atoms, points=points)
+    return replace(prior, alpha=alpha, mean=mean, atoms=atoms)
 
 
 def _ease(sizes: np.ndarray, halving: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from muffin_task.deconvolution.norms import spectrum_norms
+from muffin_task.deconvolution.norms import norm, spectrum_norms
 from muffin_task.operators.convolution import Box, Shape
 from muffin_task.solver.data_terms.choice import DataTerms
 from muffin_task.solver.data_terms.patch import Patch
@@ -34,13 +34,15 @@ def patch_for_tuning(whole: Patch, noise: float) -> Patch:
     parts: dict[str, Any] = {n: crop(cube) for n, cube in cubes.items() if cube is not None}
     observation = replace(observation, data=np.array(residual), periodic=False, **parts)
     estimate = crop(whole.estimate)
+    truth = None if whole.truth is None else crop(whole.truth)
     return Patch(
         DataTerms(replace(observation, data=observation.residual(-estimate))),
         crop(whole.support),
         crop(whole.quiet),
         estimate,
         crop(whole.start),
-        None if whole.truth is None else crop(whole.truth),
+        truth,
+        0.0 if truth is None else norm(observation.share, truth),
     )
 
 

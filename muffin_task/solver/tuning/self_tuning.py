@@ -39,9 +39,6 @@ _RANGE = 30  # the factor allowed on either side of the typical weight
 # The risk takes calibration errors for sky, and would drop both priors to fit them. So the product
 # of the two weights keeps this part of its typical value.
 _LEAST_PRODUCT = 0.4
-# Sidelobes beyond the PSF's edge pass for sky too. Where they are over this part of the noise, each
-# weight keeps the second part of its typical value.
-_TOLERABLE_SIDELOBES, _LEAST_UNDER_SIDELOBES = 0.5, 0.5
 _LEAST_UPDATES, _MAX_UPDATES = 3, 15
 
 
@@ -184,15 +181,11 @@ class Descent(Protocol):
         """The next values of the tuned weights."""
 
 
-def choose_descent(settings: Settings, regularisation: Regularisation, sidelobes: float) -> Descent:
-    """``sidelobes`` are the unknown ones, in units of the noise."""
+def choose_descent(settings: Settings, regularisation: Regularisation) -> Descent:
     if settings.tuning == "auto":
         typical = np.array([regularisation.typical[name] for name in settings.tuned])
         variance = regularisation.scales.gradient * regularisation.scales.flux
-        disturbed = sidelobes > _TOLERABLE_SIDELOBES
-        return BalancingDescent(
-            typical, variance, _LEAST_UNDER_SIDELOBES if disturbed else 1 / _RANGE
-        )
+        return BalancingDescent(typical, variance)
     if settings.tuning_steps is None:
         return PlainDescent(None)
     given = dict(zip(("mu", "gamma"), settings.tuning_steps, strict=True))
@@ -207,13 +200,11 @@ class BalancingDescent:
     the weight, so its logarithm tells how far off the weight is, not only in which direction.
     """
 
-    def __init__(self, typical: np.ndarray, variance: float, least: float) -> None:
-        """``variance`` is the risk that one fitted sample of noise adds, and ``least`` the
-        lowest that each weight may go, as a part of the typical one.
-        """
+    def __init__(self, typical: np.ndarray, variance: float) -> None:
+        """``variance`` is the risk that one fitted sample of noise adds."""
         self._typical, self._variance = typical, variance
         self._gains, self._previous = np.ones(len(typical)), np.zeros(len(typical))
-        self._lowest, self._updates = np.log(least), 0
+        self._updates = 0
         self.settled = False
 
     def state(self) -> State:
@@ -232,7 +223,7 @@ class BalancingDescent:
         wanted = (relief - misfit + pull) / size
         turned = wanted * self._previous < 0
         self._gains = np.where(turned, self._gains / 2, np.minimum(1.2 * self._gains, 2))
-        target = np.clip(offset + self._gains * wanted, self._lowest, np.log(_RANGE))
+        target = np.clip(offset + self._gains * wanted, -np.log(_RANGE), np.log(_RANGE))
         if len(target) == 2:
             target += max(np.log(_LEAST_PRODUCT) - target.sum(), 0) / 2
         steps = np.clip(target - offset, -_LARGEST_STEP, _LARGEST_STEP)

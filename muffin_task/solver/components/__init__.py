@@ -1,0 +1,1 @@
+"""Fitting the positions and fluxes of compact components."""

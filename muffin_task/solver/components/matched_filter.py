@@ -1,0 +1,135 @@
+"""The residual as a search for sources sees it.
+
+Under an interferometer's noise the residual is already matched to a point. Under white noise it is
+correlated with the PSF once more. Either way a point then peaks at its flux, and the noise has the
+point's image for its covariance, so nothing that follows needs to know the kind of noise.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, ndimage
+
+from muffin_task.deconvolution.observation import Observation
+from muffin_task.operators.convolution import Convolution, FourierGrid, fast_length, whole, wrap
+from muffin_task.sky.components import FREQUENCIES, WIDEST
+
+# Widths, in beams, of the blur that two high-pass filters take away. The first costs a point about
+# a fifth of its significance, and the second keeps only the longest baselines.
+SHARP, SHARPEST = 0.6, 0.2
+NEIGHBOURHOOD = 3.0  # beams; components that are closer are solved for together
+_TAPER = 14.0  # Kaiser's β, whose leakage is below single precision
+
+
+class MatchedFilter:
+    def __init__(self, observation: Observation, white: bool) -> None:
+        self.observation, self.white = observation, white
+        self.beam = max(observation.beam * 2 ** (white / 2), 2.0)  # FWHM in pixels
+        self._gains = np.ones(observation.bands)
+        if white:
+            for band in observation.live_bands:
+                psf = observation.psf.central(band, observation.shape, np.dtype(float))
+                self._gains[band] = np.sum(psf**2)
+        height, width = (fast_length(n + int(3 * self.beam)) for n in observation.shape)
+        self._grid = FourierGrid((height, width), observation.dtype)
+        self._kernels: dict[float, np.ndarray] = {}
+
+    def apply(self, residual: np.ndarray) -> np.ndarray:
+        """It may return ``residual`` itself."""
+        if not self.white:
+            return residual
+        observation, image = self.observation, whole(self.observation.shape)
+        convolution = Convolution(
+            observation.psf, image, image, observation.periodic, residual.dtype
+        )
+        matched = np.empty_like(residual)
+
+        def correlate(band: int) -> None:
+            matched[band] = convolution.adjoint(residual[band], convolution.response(band))
+            matched[band] /= self._gains[band]
+
+        observation.team.map(correlate, range(len(residual)))
+        return matched
+
+    def sharpen(self, matched: np.ndarray, width: float = SHARP) -> np.ndarray:
+        """Take out the diffuse emission. A point still peaks at its flux."""
+        grid, sharp = self._grid, np.zeros_like(matched)
+        gain = (self.high_pass(grid.shape, width) / grid.size).astype(grid.dtype)
+        peaks = self.peaks(width)
+
+        def sharpen_band(band: int) -> None:
+            grid.filter(matched[band], gain, sharp[band])
+            sharp[band] /= peaks[band]
+
+        self.observation.team.map(sharpen_band, self.observation.live_bands)
+        return sharp
+
+    def restored(self, model: np.ndarray) -> np.ndarray:
+        """The model's image without the distant sidelobes."""
+        kernels, image = self.kernels(), np.zeros_like(model)
+        reach = kernels.shape[1] // 2
+        taper = np.sin(np.pi * np.minimum(1 - np.abs(np.linspace(-1, 1, 2 * reach + 1)), 0.5)) ** 2
+        height, width = (fast_length(max(n, reach + 1) + reach) for n in model.shape[1:])
+        grid = FourierGrid((height, width), model.dtype)
+
+        def convolve(band: int) -> None:
+            near = wrap(kernels[band] * np.outer(taper, taper), (-reach, -reach), grid.shape)
+            grid.filter(model[band], grid.forward(near) / grid.size, image[band])
+
+        self.observation.team.map(convolve, self.observation.live_bands)
+        return image
+
+    def high_pass(self, shape: tuple[int, ...], width: float) -> np.ndarray:
+        """Twice, an image less its blurred self, which removes curvature too."""
+        squares = fft.fftfreq(shape[0])[:, None] ** 2 + fft.rfftfreq(shape[1]) ** 2
+        return np.expm1(-2 * (np.pi * width * self.beam) ** 2 * squares) ** 2
+
+    def peaks(self, width: float) -> np.ndarray:
+        """What the high-pass filter leaves of a point, in each of this rank's bands."""
+        kernels = self.kernels(width)
+        peaks = kernels[:, kernels.shape[1] // 2, kernels.shape[1] // 2]
+        return np.where(peaks > 0, peaks, 1)
+
+    def kernels(self, width: float = 0.0) -> np.ndarray:
+        """The image of a point near its centre, after the high-pass filter of that width if any."""
+        if width not in self._kernels:
+            reach = int(NEIGHBOURHOOD * self.beam) + WIDEST + 1
+            near = [self.point(band, (2 * reach + 1,) * 2) for band in range(len(self._gains))]
+            kernels = np.array(near)
+            for _ in range(2 if width else 0):
+                kernels -= self._blur(kernels, width)
+            self._kernels[width] = kernels
+        return self._kernels[width]
+
+    def point(self, band: int, shape: tuple[int, int]) -> np.ndarray:
+        """The image of a point at n // 2."""
+        psf, dtype = self.observation.psf, np.dtype(float)
+        if not self.white:
+            return psf.padded(band, shape, dtype)
+        central = psf.central(band, self.observation.shape, dtype)
+        grid = [fast_length(m + n) for m, n in zip(central.shape, shape, strict=True)]
+        lagged = fft.irfft2(np.abs(fft.rfft2(central, grid)) ** 2, grid) / self._gains[band]
+        return lagged[np.ix_(*(np.arange(n) - n // 2 for n in shape))]
+
+    @cached_property
+    def coverage(self) -> np.ndarray:
+        """The weight of the data at `FREQUENCIES` along y and x, summed over all bands."""
+        observation, sums = (
+            self.observation,
+            np.zeros((self.observation.bands, 2, len(FREQUENCIES))),
+        )
+        for axis in (0, 1):
+            known = observation.psf.lags(axis)
+            reach = max(min(-known.start, known.stop - 1, len(FREQUENCIES) - 1), 1)
+            lags = np.arange(-reach, reach + 1)
+            waves = np.cos(2 * np.pi * FREQUENCIES[:, None] * lags) * np.kaiser(len(lags), _TAPER)
+            for band in observation.live_bands:
+                cut = self.point(band, (1, len(lags)) if axis else (len(lags), 1)).ravel()
+                sums[band, axis] = np.abs(np.sum(waves * cut, axis=1))
+        return observation.share.gather(sums).sum(axis=0)
+
+    def _blur(self, images: np.ndarray, width: float) -> np.ndarray:
+        spectra = ndimage.fourier_gaussian(
+            fft.rfft2(images), (0, width * self.beam, width * self.beam), n=images.shape[-1]
+        )
+        return fft.irfft2(spectra, images.shape[1:])

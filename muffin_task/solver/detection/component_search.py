@@ -1,0 +1,101 @@
+"""Finding components and fitting them, in turns, while the diffuse model stays as it is."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, spatial
+
+from muffin_task.deconvolution.norms import band_mean
+from muffin_task.sky.components import Components
+from muffin_task.solver.components.fit import ComponentFit
+from muffin_task.solver.detection import points
+from muffin_task.solver.detection.view import View
+
+_MOST_TURNS = 40
+_BORROWED = 0.5  # of the flux in a beam
+
+
+@dataclass(frozen=True)
+class Fitted:
+    components: Components
+    residual: np.ndarray  # of them and the diffuse model
+    view: View
+
+
+@dataclass(frozen=True)
+class ComponentSearch:
+    fit: ComponentFit
+    positive: bool
+    sky: np.ndarray  # (y, x), where there is diffuse emission
+    look: Callable[[np.ndarray], View]  # at a cube that has been through the matched filter
+    count_turn: Callable[[], None]
+
+    def update(self, found: Fitted, diffuse: np.ndarray) -> Fitted:
+        """Components within the diffuse emission wait for `promote`, as its fit leaves peaks."""
+        if len(found.components):
+            found = self._refit(found.components, diffuse, found.view)
+        return self._grow(found, diffuse, np.where(self.sky, np.inf, 0))
+
+    def promote(self, known: Components, model: np.ndarray) -> tuple[np.ndarray, Fitted] | None:
+        """Give components what a settled diffuse model cannot do. Returns what is left of it."""
+        fit, matched = self.fit, self.fit.matched
+        view = self.look(matched.apply(matched.observation.residual(model + fit.draw(known))))
+        for kept, new in self._proposals(known, model, view):
+            if not len(new):
+                continue
+            rest = model.copy()
+            points.flatten(rest, new, matched.beam)
+            found = self._grow(
+                self._refit(kept + new, rest, view), rest, self._left_to_pixels(rest)
+            )
+            nearest = spatial.cKDTree(new.positions).query
+            was, now = (nearest(c.positions)[0] < matched.beam for c in (known, found.components))
+            if now.sum() > was.sum():
+                return rest, found
+        return None
+
+    def _proposals(
+        self, known: Components, model: np.ndarray, view: View
+    ) -> Iterator[tuple[Components, Components]]:
+        """The components to keep, and new ones. What is fitted worst comes first."""
+        pen = self.fit.pen
+        if self.positive:
+            yield known, points.peaks_beside_holes(model, view, pen)
+        yield points.split_resolved(known, view, pen, self._left_to_pixels(model))
+        restored = self.look(view.cube + self.fit.matched.restored(model))
+        lowest = points.lowest_flux(known, view, self.positive)
+        yield known, points.find_points(restored, pen, self.sky, lowest, sidelobes=0)
+
+    def _left_to_pixels(self, model: np.ndarray) -> np.ndarray:
+        """The misfit that diffuse pixels can take up, by borrowing from the emission there."""
+        share, beam = self.fit.matched.observation.share, self.fit.matched.beam
+        floor = ndimage.minimum_filter(np.abs(band_mean(share, model)), 2 * int(beam / 2) + 1)
+        return _BORROWED * beam**2 * ndimage.maximum_filter(floor, 2 * int(beam) + 1)
+
+    def _grow(self, found: Fitted, diffuse: np.ndarray, least_misfit: np.ndarray) -> Fitted:
+        for _ in range(_MOST_TURNS):
+            kept, count, view = found.components, len(found.components), found.view
+            lowest = points.lowest_flux(kept, view, self.positive)
+            new = points.find_points(view, self.fit.pen, ~self.sky, lowest)
+            if not len(new):
+                kept, new = points.split_resolved(kept, view, self.fit.pen, least_misfit)
+            if not len(new):
+                break
+            found = self._refit(kept + new, diffuse, view)
+            self.count_turn()
+            if len(found.components) <= count:
+                break
+        return found
+
+    def _refit(self, components: Components, diffuse: np.ndarray, view: View) -> Fitted:
+        fit, matched = self.fit, self.fit.matched
+        fit.noise, tolerance = view.band_noise, float(np.nanmedian(view.band_noise))
+        residual = matched.observation.residual(diffuse + fit.draw(components))
+        while True:
+            components = fit.fit(components, residual, True, tolerance)
+            view = self.look(matched.apply(residual))
+            kept = points.worth_keeping(components, view, self.positive)
+            if len(kept) == len(components):
+                return Fitted(components, residual, view)
+            components = fit.exchange(components, kept, residual)

@@ -1,0 +1,107 @@
+"""The level and the kind of the noise, measured on a residual."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from muffin_task.deconvolution.noise import robust_rms
+from muffin_task.deconvolution.norms import band_mean
+from muffin_task.deconvolution.observation import Observation
+
+_LEAST_QUIET_FRACTION = 0.25
+_WHITE = 0.4  # the `_whiteness` from which noise counts as white
+_CROWDED, _MOST_CROWDING = 2.0, 8.0
+_LEAST_WHITE = 0.3
+_STOPPED, _LEAST_STOPPED = 0.1, 500
+
+
+@dataclass(frozen=True)
+class Noise:
+    levels: np.ndarray  # of this rank's bands; NaN where flagged
+    quiet: np.ndarray  # (y, x), the pixels least touched by the fit, on which they are measured
+    # Where even those hold emission, positivity no longer keeps the fit off their noise. The
+    # wavelets must press this much harder, or fit and estimate would drag each other to zero.
+    crowding: float = 1.0
+
+
+def measure_noise(
+    observation: Observation,
+    residual: np.ndarray,
+    model: np.ndarray,
+    before: Noise,
+    white: bool,
+    least: float,
+) -> Noise:
+    share, beam, valid = observation.share, observation.beam, observation.valid
+    emission = beam**2 * ndimage.uniform_filter(np.abs(band_mean(share, model)), 2 * int(beam) + 1)
+    # What is well below the noise disturbs nothing.
+    disturbance = np.maximum(emission, 0.3 * share.median(before.levels))
+    quiet = _quiet_pixels(disturbance, observation.seen)
+
+    def measure(band: int) -> float:
+        pixels = quiet if valid is None else _quiet_pixels(disturbance, valid[band])
+        level = robust_rms(residual[band][pixels])
+        if white:
+            # Unlike the pixels, the unmeasured frequencies hold nothing but the noise. They hold
+            # none when it is not white after all.
+            floor = _white_floor(observation, band, residual[band])
+            level = floor if _LEAST_WHITE * level < floor else level
+        return max(level, least)
+
+    levels = np.full(observation.bands, np.nan)
+    levels[observation.live] = observation.team.map(measure, observation.live_bands)
+    faintest = float(np.median(emission[quiet]) / share.median(levels))
+    return Noise(levels, quiet, float(np.clip(faintest / _CROWDED, 1, _MOST_CROWDING)))
+
+
+def is_white(observation: Observation, residual: np.ndarray) -> bool:
+    """Judged on a few of the bands."""
+    bands = observation.sample(8)
+    values = observation.team.map(lambda b: _whiteness(observation, b, residual[b]), bands)
+    return observation.share.median(values) > _WHITE
+
+
+def _quiet_pixels(disturbance: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+    """The valid pixels with no disturbance, or at least the quarter with the least."""
+    candidates = disturbance if valid is None else disturbance[valid]
+    quiet = disturbance <= np.quantile(candidates, _LEAST_QUIET_FRACTION)
+    return quiet if valid is None else quiet & valid
+
+
+def _whiteness(observation: Observation, band: int, residual: np.ndarray) -> float:
+    """About 1 for white noise, and about 0 for an interferometer's, whose covariance is H.
+
+    White noise has its usual power also at the spatial frequencies that the PSF passes least.
+    """
+    response, power = _spectra(observation, band, residual)
+    weakest = response <= np.quantile(response, 0.2)
+    expected = float(response[weakest].mean() / response.mean())
+    if not power.any() or not expected < 0.5:
+        return 0.0  # nothing to measure, or a PSF so sharp that both kinds are alike
+    return (float(power[weakest].mean() / power.mean()) - expected) / (1 - expected)
+
+
+def _white_floor(observation: Observation, band: int, residual: np.ndarray) -> float:
+    """The rms of white noise, from the frequencies that the PSF stops; 0 if there are too few."""
+    response, power = _spectra(observation, band, residual)
+    stopped = power[response < _STOPPED * response.mean()]
+    if stopped.size < _LEAST_STOPPED:
+        return 0.0
+    # The power of noise is distributed exponentially.
+    return float(np.sqrt(np.median(stopped) / np.log(2)))
+
+
+def _spectra(observation: Observation, band: int, residual: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The PSF's amplitude and the residual's power, which for white noise is its variance."""
+    psf = observation.psf.central(band, observation.shape, observation.dtype)
+    taper = _taper(residual)
+    if observation.valid is not None:
+        taper *= observation.valid[band]
+    power = np.abs(fft.rfft2(residual * taper)) ** 2 / np.sum(taper**2)
+    return np.abs(fft.rfft2(psf * _taper(psf), residual.shape)), power
+
+
+def _taper(image: np.ndarray) -> np.ndarray:
+    """It keeps the strong frequencies from leaking into the weak ones."""
+    return np.outer(*(np.hanning(n + 2)[1:-1].astype(image.dtype) for n in image.shape))

@@ -1,0 +1,101 @@
+"""From the solver's diffuse cube and components to the sky that the caller gets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from muffin_task.deconvolution.component_table import blank_table, fit_indices
+from muffin_task.deconvolution.flagged_bands import interpolate_flagged
+from muffin_task.deconvolution.norms import energy, finite_part, mean_flux, norm
+from muffin_task.deconvolution.observation import Observation
+from muffin_task.deconvolution.protocol import Task
+from muffin_task.deconvolution.result import Record
+from muffin_task.sky.components import Components
+from muffin_task.solver.components.fit import ComponentFit, Errors
+from muffin_task.solver.detection.survey import Detection
+from muffin_task.solver.detection.unmeasured_flux import flux_doubt
+from muffin_task.solver.iteration.stopping import compare_with_truth
+from muffin_task.solver.priors.debiasing import debias
+
+_CONFIDENCE, _TOLERABLE = 3, 0.05  # in σ, and as a part of the flux
+
+
+@dataclass(frozen=True)
+class FinishedSky:
+    """In the caller's units, but for ``components``."""
+
+    model: np.ndarray
+    diffuse: np.ndarray
+    residual: np.ndarray
+    support: np.ndarray
+    table: np.recarray
+    components: Components
+    warnings: list[str]
+
+
+def finish_sky(
+    diffuse: np.ndarray, support: np.ndarray, detection: Detection, fit: ComponentFit, task: Task
+) -> FinishedSky:
+    """``diffuse`` is overwritten."""
+    observation, share, components = fit.matched.observation, task.share, detection.components
+    live, unit = observation.all_live, observation.flux_unit
+    residual = observation.residual(diffuse + fit.draw(components))
+    warnings = []
+    if task.settings.has_components and not detection.is_shallow and share.any(diffuse):
+        debias(diffuse, residual, support, fit.matched, task.settings.positivity)
+        residual = observation.residual(diffuse + fit.draw(components))
+        doubt = _CONFIDENCE * flux_doubt(diffuse, fit.matched, fit.noise)
+        flux = mean_flux(share, np.abs(diffuse)) + np.abs(components.fluxes).sum() / share.bands
+        if doubt > _TOLERABLE * flux:
+            warnings.append(
+                "the data hardly constrain the total flux, which could be off by "
+                f"{doubt / flux:.0%} or more. Add shorter baselines, or give a tight mask"
+            )
+    table = blank_table(0, share.bands)
+    if len(components):
+        components, errors = fit.finish(components, residual, detection.quiet)
+        places = np.arange(share.bands) if task.frequencies is None else np.log(task.frequencies)
+        order = live[np.argsort(places[live])]
+        flagged = np.setdiff1d(range(share.bands), live)
+        for spectrum in components.fluxes.T if len(flagged) else ():
+            spectrum[flagged] = np.interp(places[flagged], places[order], spectrum[order])
+        table = _tabulate(components, errors, unit, task.frequencies)
+    if task.settings.applied_reweighting == "local":
+        interpolate_flagged(diffuse, live, task.frequencies, share)
+        diffuse *= support
+    diffuse *= unit
+    model, support = diffuse, np.broadcast_to(support, diffuse.shape)
+    if len(components):
+        drawn = fit.draw(components)
+        model, support = diffuse + unit * drawn, support | (drawn != 0)
+    return FinishedSky(
+        model, diffuse, observation.for_caller(residual), support, table, components, warnings
+    )
+
+
+def describe_sky(
+    sky: FinishedSky, observation: Observation, truth: np.ndarray | None, record: Record
+) -> None:
+    """Let the history end with the figures of the result."""
+    share = observation.share
+    squares = share.gather([energy(finite_part(plane).astype(float)) for plane in sky.residual])
+    record["flux"] = mean_flux(share, sky.model)
+    record["residual_rms"] = float(np.sqrt(squares.sum() / observation.valid_count))
+    if truth is not None:
+        error = truth - (sky.model / observation.flux_unit).astype(truth.dtype)
+        compare_with_truth(observation, error, norm(share, truth), record)
+
+
+def _tabulate(
+    components: Components, errors: Errors, unit: float, frequencies: np.ndarray | None
+) -> np.recarray:
+    """The brightest first."""
+    table = blank_table(*components.fluxes.shape[::-1])
+    table["y"], table["x"] = components.positions.T
+    table["y_error"], table["x_error"] = errors.positions.T
+    table["flux"], table["flux_error"] = unit * components.fluxes.T, unit * errors.fluxes.T
+    if frequencies is not None:
+        fit_indices(table, frequencies)
+    return table[np.argsort(-np.abs(components.fluxes.mean(axis=0)), kind="stable")].view(
+        np.recarray
+    )

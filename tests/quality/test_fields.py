@@ -1,0 +1,79 @@
+"""Measurement Sets of realistic fields, made and scored by tools that know nothing of us."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from muffin_task import image
+from tests.commands import succeed
+from tests.scenarios import unpack
+
+pytestmark = pytest.mark.quality
+
+
+@pytest.fixture
+def tools(shared_data, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(shared_data.parent / "tools")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.chdir(tmp_path)
+    return __import__("fields"), __import__("holdout")
+
+
+def imaged(fields, name, known=None):
+    result = image(f"{name}.ms", out="m", **fields.make(name, 2, known or fields.FIELDS))
+    return result, fields.score(name, "m")
+
+
+def test_a_radio_galaxy_with_a_bright_core(tools):
+    result, score = imaged(tools[0], "jets")
+    assert (score["rms"] < 1.65, score["worst"] < 20, result.warnings) == (True, True, [])
+    succeed("deconvolve", "m.dirty.fits", "m.psf.fits", "--out", "alone")
+    for figures in (score, tools[0].score("jets", "alone")):
+        assert figures["model_snr"] > 26
+        assert figures["diffuse_flux"] == pytest.approx(1, abs=0.02)
+
+
+def test_a_line_has_its_flux_and_no_continuum(tools):
+    result, score = imaged(tools[0], "line")
+    assert score["diffuse_flux"] == pytest.approx(1, abs=0.05)
+    assert score["false_continuum"] < 0.01
+    assert score["model_snr"] > 9
+    inside = result.diffuse > 0
+    assert result.residual[inside].std() > 0.9 * result.residual[~inside].std()
+
+
+@pytest.mark.parametrize("gain_error", [0, 0.01])
+def test_a_deep_field_has_its_sources_and_no_others(tools, gain_error):
+    fields = tools[0]
+
+    def small(rng):
+        points = fields.scatter(rng, 192, np.r_[0.3, np.geomspace(2e-2, 3e-4, 20)])
+        frequencies = np.linspace(0.9e9, 1.66e9, 16)
+        options = {"steps": 12, "gain_error": gain_error, "points": points}
+        return fields.Field("meerkat", -35, frequencies, 192, 1.5, 4, 7e-6, **options)
+
+    result, score = imaged(fields, "small", {"small": small})
+    truth, found = np.load("small.truth.npz")["points"], result.components
+    apart = np.hypot(found.y[:, None] - truth[:, 0], found.x[:, None] - truth[:, 1])
+    assert np.count_nonzero(apart.min(axis=1) > 2) <= 2
+    assert np.count_nonzero(apart.min(axis=0) < 1) >= (15 if gain_error else 21)
+    assert bool(result.warnings) == bool(gain_error)
+    assert gain_error or score["worst"] < 10
+
+
+@pytest.mark.parametrize(
+    ("name", "cell", "robust", "options", "limit"),
+    [
+        ("FREQ78", 0.08, 0.5, {}, 25.63),
+        ("3C273", 0.6, 0, {}, 0.00818),
+        ("3C273", 0.6, 0, {"positivity": False}, 0.00818),
+    ],
+)
+def test_hidden_visibilities_are_predicted(
+    tools, shared_data, tmp_path, name, cell, robust, options, limit
+):
+    (whole,), holdout = unpack(shared_data / "observed", [name], tmp_path), tools[1]
+    holdout.split(whole, "train.ms", 5)
+    image("train.ms", out="m", imsize=256, cell=cell, robust=robust, nchan=1, **options)
+    assert holdout.score(whole, "train.ms", "m")["held"] < limit
