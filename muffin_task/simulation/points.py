@@ -4,22 +4,23 @@ import numpy as np
 from scipy import ndimage
 
 from muffin_task.sky import Points
+from muffin_task.sky.components import FREQUENCIES, Pen
 
 _STREAM = 0x504F494E  # leaves the seed's sky and noise as they are without points
 _BRIGHTEST, _FAINTEST = 5.0, 0.25  # Jy; the skies peak at 1 Jy/pixel
 _INDEX, _INDEX_SCATTER = -0.7, 0.35
-# The kernel's half-width, and the window that keeps it within 0.3% of a shift up to 0.35 cycles
-# a pixel.
-_REACH, _KAISER = 6, 5.5
+_MARGIN = 6  # pixels
+# The kernels' rms error in the visibilities, up to so many cycles a pixel.
+_PRECISION, _FINEST = 1e-3, 0.35
 
 
 def scatter_points(
     count: int, sky: np.ndarray, frequencies: np.ndarray, seed: int
 ) -> tuple[Points, np.ndarray]:
     """And their indices. The brightest lies at the middle of the emission, as a core does."""
-    random, last = np.random.default_rng([seed, _STREAM]), sky.shape[1] - 1 - _REACH
-    places = random.uniform(_REACH, last, (count, 2))
-    middle = np.clip(np.rint(ndimage.center_of_mass(sky[0])), _REACH + 1, last - 1)
+    random, last = np.random.default_rng([seed, _STREAM]), sky.shape[1] - 1 - _MARGIN
+    places = random.uniform(_MARGIN, last, (count, 2))
+    middle = np.clip(np.rint(ndimage.center_of_mass(sky[0])), _MARGIN + 1, last - 1)
     places[:1] = middle + random.choice([-1, 1], 2) * random.uniform(0.2, 0.5, 2)
     indices = random.normal(_INDEX, _INDEX_SCATTER, count)
     spectra = (frequencies / frequencies[0]) ** indices[:, None]
@@ -40,16 +41,11 @@ def point_visibilities(
 
 
 def with_points(sky: np.ndarray, points: Points) -> np.ndarray:
-    """Each is drawn as a windowed sinc, which keeps its flux and, through a beam, its place."""
-    cube = sky.copy() if len(points.x) else sky
-    for x, y, flux in zip(*points, strict=True):
-        (rows, along_y), (columns, along_x) = _kernel(y), _kernel(x)
-        cube[:, rows, columns] += flux[:, None, None] * np.outer(along_y, along_x)
+    """Each is drawn with a signed kernel, which keeps its flux and, through a beam, its place."""
+    if not len(points.x):
+        return sky
+    pen = Pen(np.tile(FREQUENCIES < _FINEST, (2, 1)), np.ones(sky.shape[1:], bool))
+    stamps, cube = pen.stamps(np.column_stack([points.y, points.x]), _PRECISION), sky.copy()
+    for plane, fluxes in zip(cube, points.flux.T, strict=True):
+        stamps.draw(plane, fluxes)
     return cube
-
-
-def _kernel(centre: float) -> tuple[slice, np.ndarray]:
-    pixels = slice(int(centre) + 1 - _REACH, int(centre) + 1 + _REACH)
-    offsets = np.arange(pixels.start, pixels.stop) - centre
-    values = np.sinc(offsets) * np.i0(_KAISER * np.sqrt(1 - (offsets / _REACH) ** 2))
-    return pixels, values / values.sum()
