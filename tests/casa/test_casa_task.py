@@ -68,7 +68,9 @@ def test_the_xml_is_in_step_with_the_settings():
 @pytest.mark.parametrize("options", [QUICK, {"deconvolver": "msmfs", "threshold": "1mJy"}])
 def test_a_second_call_goes_on_from_the_first(cube, options):
     dirty, psf = read(cube, "residual"), read(cube, "psf")
-    first = muffin(cube, niter=3, restoringbeam="common", **options)
+    # Components alone would fit this sky of points, and leave the second call nothing to do.
+    unfinished = {"niter": 3} | ({} if "deconvolver" in options else {"components": "none"})
+    first = muffin(cube, restoringbeam="common", **unfinished, **options)
     assert (
         image(f"{cube}.image").imageinfo()["restoringbeam"]["major"]["value"]
         == first["beams"][0]["major"]
@@ -172,6 +174,7 @@ def test_the_shells_commands_use_its_variables(cube, tmp_path, monkeypatch, caps
         "muffin": muffin,
         "imagename": cube,
         "niter": 2,
+        "components": "none",
         "gain": 0.2,
     }
     exec("muffin.inp(); summary = muffin(); muffin.set_global_defaults()", shell)
