@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.table import Table
 
 from muffin_task import formats
 from muffin_task.casa import muffin
@@ -15,6 +16,7 @@ from muffin_task.formats.regions import region_mask
 from tests.scenarios import assert_simulated_sky, unpack
 from tests.test_docs import ROOT, run_page
 from tests.visibilities.sets import write_set
+from tests.workflows import bright_core
 
 pytestmark = pytest.mark.casa
 
@@ -83,6 +85,59 @@ def test_major_cycles_give_the_true_sky(shared_data, tmp_path, casa_log, name, o
     np.testing.assert_allclose(np.degrees(of_image["world"][0, :2]), [150.0620, 34.9508], atol=1e-4)
     assert "major cycle 1" in casa_log.read_text()
     assert not list(tmp_path.glob(".muffin*"))
+
+
+CORE_GRID = {
+    "imsize": bright_core.SIZE,
+    "cell": f"{bright_core.CELL}arcsec",
+    "weighting": "briggs",
+    "robust": 0.0,
+    "pblimit": -0.1,
+}
+CORE_CUBE = CORE_GRID | {"specmode": "cubedata", "interpolation": "nearest", "restoration": False}
+
+
+def model_and_residual(name):
+    return [inspect_image(f"{name}.{kind}")[0] for kind in ("model", "residual")]
+
+
+@pytest.fixture(scope="module")
+def cleaned_core(tmp_path_factory, layout, casa_log):
+    """The observation, and what tclean's own multiscale CLEAN makes of it."""
+    from casatasks import tclean
+
+    folder = tmp_path_factory.mktemp("core")
+    sky, name = bright_core.observe_bright_core(folder, layout), str(folder / "clean")
+    cleaning = {"deconvolver": "multiscale", "scales": [0, 3, 10], "niter": 100000, "nsigma": 3.0}
+    tclean(vis=str(sky.ms), imagename=name, **CORE_CUBE, **cleaning)
+    return sky, model_and_residual(name)
+
+
+def assert_lists_the_core_once(name, sky):
+    table = Table.read(f"{name}.components.ecsv")
+    (core,) = table[np.hypot(table["x"] - bright_core.X, table["y"] - bright_core.Y) < 1.5]
+    np.testing.assert_allclose([core["x"], core["y"]], [bright_core.X, bright_core.Y], atol=0.02)
+    np.testing.assert_allclose(core["flux"], sky.flux, rtol=0.02)
+
+
+def test_a_bright_core_between_pixels(cleaned_core, tmp_path):
+    (sky, theirs), name = cleaned_core, str(tmp_path / "cube")
+    muffin(name, vis=str(sky.ms), majorcycle="tclean", **CORE_GRID)
+    sky.assert_beats_clean(model_and_residual(name), theirs)
+    assert_lists_the_core_once(name, sky)
+
+
+def test_a_users_own_loop_neither_loses_nor_doubles_the_core(cleaned_core, tmp_path):
+    from casatasks import tclean
+
+    (sky, theirs), name = cleaned_core, str(tmp_path / "cube")
+    imaging = {"vis": str(sky.ms), "imagename": name, "niter": 0, **CORE_CUBE}
+    tclean(**imaging)
+    for _ in range(4):
+        muffin(name)
+        tclean(**imaging, calcpsf=False, restart=True)
+    sky.assert_beats_clean(model_and_residual(name), theirs)
+    assert_lists_the_core_once(name, sky)
 
 
 def test_casa_sees_uneven_frequencies_and_masks(tmp_path, casa_images):

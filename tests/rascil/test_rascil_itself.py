@@ -13,11 +13,12 @@ from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
-from muffin_task import InputError
+from muffin_task import InputError, Settings
 from muffin_task.rascil import install
 from muffin_task.simulation.layouts import spiral_array
 from tests.commands import succeed
 from tests.simulated import galaxy, observe, snr
+from tests.workflows import bright_core
 
 pytestmark = [pytest.mark.rascil, pytest.mark.filterwarnings("ignore")]
 
@@ -148,6 +149,22 @@ def test_on_a_dask_cluster_muffin_is_nearer_the_sky_than_mmclean(observation, tm
     assert methods["mmclean"]["snr"] > 10  # beating a run that diverged would show nothing
     for key in ("snr", "snr_at_beam"):
         assert methods["muffin"][key] > methods["mmclean"][key] + 3
+
+
+def test_a_bright_core_between_pixels(pipeline, layout, tmp_path):
+    script, arguments, _ = pipeline
+    sky = bright_core.observe_bright_core(tmp_path, layout)
+    arguments.ms, arguments.imsize, arguments.cell = str(sky.ms), bright_core.SIZE, bright_core.CELL
+    inputs, mmclean = script.prepare(arguments), importlib.import_module("rascil_compare").MMCLEAN
+    runs = {
+        "muffin": {"nmajor": 4, "muffin_tuning": Settings.tuning},
+        "mmclean": {"nmajor": 10, **mmclean},
+    }
+    for name, keywords in runs.items():
+        script.run_pipeline(*inputs, tmp_path / name, algorithm=name, **keywords)
+    sky.assert_beats_clean(
+        *((model_of(tmp_path / n), fits.getdata(tmp_path / f"{n}.residual.fits")) for n in runs)
+    )
 
 
 @pytest.mark.parametrize("workers", [0, 1])

@@ -14,6 +14,7 @@ from muffin_task import formats, image
 from muffin_task.simulation.layouts import spiral_array
 from tests.commands import succeed
 from tests.scenarios import assert_simulated_sky, unpack
+from tests.workflows.bright_core import BANDS, CELL, SIZE, observe_bright_core
 
 pytestmark = [
     pytest.mark.quality,
@@ -23,7 +24,7 @@ pytestmark = [
 ROOT = Path(__file__).parents[2]
 
 
-def wsclean(folder, *arguments):
+def wsclean(folder, *arguments, weight=("natural",)):
     environment = os.environ | {
         "OPENBLAS_NUM_THREADS": "1",
         "PYTHONPATH": os.pathsep.join([str(ROOT), *sys.path]),
@@ -34,10 +35,13 @@ def wsclean(folder, *arguments):
         "-use-wgridder",
         "-no-small-inversion",
         "-weight",
-        "natural",
-        *map(str, arguments),
+        *map(str, (*weight, *arguments)),
     ]
     subprocess.run(command, cwd=folder, env=environment, check=True, timeout=300)
+
+
+def model_and_residual(name):
+    return [formats.open_cube(f"{name}-*-{kind}.fits").read() for kind in ("model", "residual")]
 
 
 def test_it_images_our_simulated_set(tmp_path):
@@ -73,9 +77,16 @@ def test_muffin_as_its_minor_cycle(shared_data, tmp_path):
         ROOT / "workflows/wsclean_muffin.py",
     ]
     wsclean(tmp_path, "-size", 128, 128, "-scale", "3asec", "-channels-out", 8, *cleaning, ms)
-    assert_simulated_sky(
-        *(
-            formats.open_cube(tmp_path / f"wsclean-*-{kind}.fits").read()
-            for kind in ("model", "residual")
-        )
-    )
+    assert_simulated_sky(*model_and_residual(tmp_path / "wsclean"))
+
+
+def test_a_bright_core_between_pixels(tmp_path, layout):
+    sky = observe_bright_core(tmp_path, layout)
+    common = ["-j", 1, "-size", SIZE, SIZE, "-scale", f"{CELL}asec", "-channels-out", BANDS]
+    common += ["-join-channels", "-no-mf-weighting", "-niter", 100000, "-mgain", 0.8]
+    for name, cleaning in {
+        "muffin": ["-python-deconvolution", ROOT / "workflows/wsclean_muffin.py"],
+        "clean": ["-multiscale", "-auto-mask", 4, "-auto-threshold", 0.5, "-nmiter", 30],
+    }.items():
+        wsclean(tmp_path, "-name", name, *common, *cleaning, sky.ms, weight=("briggs", 0))
+    sky.assert_beats_clean(*(model_and_residual(tmp_path / name) for name in ("muffin", "clean")))
