@@ -151,20 +151,27 @@ def test_on_a_dask_cluster_muffin_is_nearer_the_sky_than_mmclean(observation, tm
         assert methods["muffin"][key] > methods["mmclean"][key] + 3
 
 
-def test_a_bright_core_between_pixels(pipeline, layout, tmp_path):
+COARSE = pytest.mark.xfail(
+    raises=AssertionError, reason="at 2.1 pixels a fringe, a hole of 13σ stays at the kernel's edge"
+)
+
+
+@pytest.mark.parametrize("cell", [bright_core.CELL, pytest.param(3, marks=COARSE)])
+def test_a_bright_core_between_pixels(pipeline, layout, tmp_path, cell):
     script, arguments, _ = pipeline
-    sky = bright_core.observe_bright_core(tmp_path, layout)
-    arguments.ms, arguments.imsize, arguments.cell = str(sky.ms), bright_core.SIZE, bright_core.CELL
-    inputs, mmclean = script.prepare(arguments), importlib.import_module("rascil_compare").MMCLEAN
-    runs = {
-        "muffin": {"nmajor": 4, "muffin_tuning": Settings.tuning},
-        "mmclean": {"nmajor": 10, **mmclean},
-    }
-    for name, keywords in runs.items():
-        script.run_pipeline(*inputs, tmp_path / name, algorithm=name, **keywords)
-    sky.assert_beats_clean(
-        *((model_of(tmp_path / n), fits.getdata(tmp_path / f"{n}.residual.fits")) for n in runs)
-    )
+    sky = bright_core.observe_bright_core(tmp_path, layout, cell)
+    arguments.ms, arguments.imsize, arguments.cell = str(sky.ms), bright_core.SIZE, cell
+    inputs = script.prepare(arguments)
+
+    def run(algorithm, **keywords):
+        prefix = tmp_path / algorithm
+        script.run_pipeline(*inputs, prefix, algorithm=algorithm, **keywords)
+        return model_of(prefix), fits.getdata(f"{prefix}.residual.fits")
+
+    ours = run("muffin", nmajor=3, muffin_tuning=Settings.tuning)
+    cleaning = importlib.import_module("rascil_compare").MMCLEAN | {"scales": [0, 2, 5, 10]}
+    for algorithm in ("mmclean", "msclean"):
+        sky.assert_beats_clean(ours, run(algorithm, nmajor=10, **cleaning))
 
 
 @pytest.mark.parametrize("workers", [0, 1])

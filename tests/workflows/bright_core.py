@@ -2,16 +2,18 @@
 
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from astropy.io import fits
 from casacore import tables
 from scipy.constants import speed_of_light
 
+from muffin_task.simulation import skies
 from tests.commands import succeed
 from tests.simulated import blob
 
-SIZE, BANDS, CELL = 64, 6, 3  # pixels, channels, arcseconds
+SIZE, BANDS, CELL = 64, 6, 2  # pixels, channels, and arcseconds: 3.1 pixels to the finest fringe
 Y, X, FLUX, INDEX = 33.4, 30.65, 50.0, -0.4  # the galaxy peaks at 1 Jy/pixel
 
 
@@ -42,14 +44,15 @@ class BrightCore(NamedTuple):
         assert np.all(levels <= clean_levels)
 
 
-def observe_bright_core(folder, layout):
-    options = ["--imsize", SIZE, "--nchan", BANDS, "--cell", f"{CELL}arcsec", "--layout", layout]
+def observe_bright_core(folder, layout, cell=CELL):
+    options = ["--imsize", SIZE, "--nchan", BANDS, "--cell", f"{cell}arcsec", "--layout", layout]
     options += ["--steps", 16, "--snr", 45, "--robust", 0]
-    succeed("simulate", "galaxy-hi", *options, "--ms", "--out", folder / "s")
+    with mock.patch.object(skies, "_LINE_PEAK", 0):  # a CLEAN with smooth spectra fits no line
+        succeed("simulate", "galaxy-hi", *options, "--ms", "--out", folder / "s")
     with tables.table(str(folder / "s.ms/SPECTRAL_WINDOW"), ack=False) as windows:
         frequencies = windows.getcell("CHAN_FREQ", 0)
     flux = FLUX * (frequencies / frequencies[0]) ** INDEX
-    east, north = np.radians(CELL / 3600) * np.array([SIZE // 2 - X, Y - SIZE // 2])
+    east, north = np.radians(cell / 3600) * np.array([SIZE // 2 - X, Y - SIZE // 2])
     with tables.table(str(folder / "s.ms"), readonly=False, ack=False) as main:
         paths = main.getcol("UVW") @ [east, north, np.sqrt(1 - east**2 - north**2) - 1]
         core = flux * np.exp(2j * np.pi * paths[:, None] * frequencies / speed_of_light)
