@@ -151,7 +151,7 @@ def distance(model, reference):
 
 
 def observe_sources(sources, noise, diffuse=None, *, bands=4, size=64, array="core", seed=0):
-    """Like `observe`, with sources (y, x, flux, index, σ in pixels) summed exactly beside its sky."""
+    """Like `observe`, plus sources (y, x, flux, index, σ in pixels) that are summed exactly."""
     diffuse = np.zeros((bands, size, size)) if diffuse is None else diffuse
     data, size = observe(diffuse, noise, array=array, seed=seed), diffuse.shape[1]
     extra, tracks = np.zeros_like(diffuse), uv_tracks(antennas(array))

@@ -28,6 +28,8 @@ logger = logging.getLogger(__name__)
 
 _SKIES = {"galaxy-hi": skies.galaxy_hi, "halo": skies.halo}
 _PAPER_SNR = {"galaxy-hi": 20.0, "halo": 40.0}
+# The pixel, in finest fringes. On the paper's, no kernel can draw a point between pixels exactly.
+_FRINGE, _FRINGE_WITH_POINTS = 0.499, 0.333
 _STEPS, _LEAST_STEPS, _MS_SAMPLES = 96, 8, 4_000_000
 _BYTES_PER_VOXEL, _BYTES_PER_SAMPLE, _BYTES_PER_FLUX = 40, 150, 150
 
@@ -71,7 +73,7 @@ def simulate(
     hour_angles = ((np.arange(steps) + 0.5) / steps - 0.5) * options.hours * np.pi / 12
     tracks = layout.tracks(hour_angles, declination)
     reach = np.abs(tracks[..., :2]).max(axis=-1) * frequencies.max() / speed_of_light * ARCSEC
-    cell = options.cell or float(0.499 / reach.max())
+    cell = options.cell or float((_FRINGE_WITH_POINTS if options.points else _FRINGE) / reach.max())
     if not np.any(reach * cell < 0.5) or options.imsize * cell * ARCSEC > 1:
         raise InputError(f"pixels of {cell:g} arcsec are too large for this array and image")
     sky = _SKIES[kind](options.imsize, options.nchan, np.random.default_rng(options.seed), images)

@@ -52,7 +52,9 @@ class Simulation:
         None, number(-90, most=90), "In degrees. The array's latitude if not given."
     )
     cell: float | None = option(
-        None, ANGLE, "The pixel size. If not given, half the finest fringe."
+        None,
+        ANGLE,
+        "The pixel size. If not given, half the finest fringe, or a third with --points.",
     )
     robust: float = option(-1.0, number(-5, most=5), "Briggs's robustness.")
     seed: int = option(0, WHOLE, "Seed of the sky and the noise.")

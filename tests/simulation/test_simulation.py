@@ -149,7 +149,7 @@ def test_the_measurement_set_images_to_the_same_dirty_cube(tmp_path, layout):
 
 def test_points_are_exact_and_change_nothing_else(tmp_path, layout):
     options = ["--imsize", 48, "--nchan", 3, "--layout", layout, "--steps", 12, "--robust", 5]
-    data = []
+    options, data = [*options, "--cell", "1.5arcsec"], []
     for name, count in (("plain", 0), ("s", 4)):
         succeed("simulate", "halo", *options, "--ms", "--points", count, "--out", tmp_path / name)
         with tables.table(str(tmp_path / f"{name}.ms"), ack=False) as main:

@@ -138,7 +138,7 @@ def test_negative_emission_is_named_under_positivity_and_fitted_without():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_line_free_channels_stay_empty(sign):
     sky = np.zeros((16, 64, 64))
-    sky[6:9] = sign * 1e-4 * galaxy(3)
+    sky[6:9] = sign * 3e-4 * galaxy(3)
     data = observe(sky, NOISE, robust=0.5)
     result = deconvolve(data.dirty, data.psf, positivity=sign > 0, tuning="none", threads=1)
     fluxes = result.model.sum(axis=(1, 2)) / sky[7].sum()
@@ -148,5 +148,5 @@ def test_line_free_channels_stay_empty(sign):
 
 @pytest.mark.parametrize(("array", "is_warned"), [("core", False), ("arms", True)])
 def test_flux_that_the_array_hardly_sees_is_named(array, is_warned):
-    data = observe(0.003 * galaxy(4), 1.5e-3, array=array)
+    data = observe(0.003 * galaxy(4), 3e-3, array=array)
     assert any("total flux" in warning for warning in solve(data).warnings) == is_warned

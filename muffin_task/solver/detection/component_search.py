@@ -46,9 +46,11 @@ class ComponentSearch:
                 continue
             rest = model.copy()
             points.flatten(rest, new, matched.beam)
-            found = self._grow(
-                self._refit(kept + new, rest, view), rest, self._left_to_pixels(rest)
-            )
+            # Until it is fitted again, what is left of the diffuse model may itself be the misfit.
+            stale = np.abs(self.look(matched.restored(rest)).mean_sharp)
+            stale = ndimage.maximum_filter(stale, 2 * int(matched.beam) + 1)
+            least = np.maximum(self._left_to_pixels(rest), stale)
+            found = self._grow(self._refit(kept + new, rest, view), rest, least)
             nearest = spatial.cKDTree(new.positions).query
             was, now = (nearest(c.positions)[0] < matched.beam for c in (known, found.components))
             if now.sum() > was.sum():
