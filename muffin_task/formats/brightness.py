@@ -15,3 +15,8 @@ def brightness_unit(dirty_unit: str) -> str:
     """In one spelling if it is a flux per beam, which a cube without a unit is taken to be."""
     flux = flux_unit(dirty_unit or "Jy/beam")
     return f"{flux}/beam" if flux else dirty_unit
+
+
+def output_unit(dirty_unit: str, per: str) -> str:
+    """That of a product per "beam" or per "pixel"."""
+    return f"{flux_unit(dirty_unit) or 'Jy'}/{per}"

@@ -175,9 +175,9 @@ def test_support_finds_a_line_an_edge_source_and_faint_diffuse_emission():
     sky = np.zeros((8, 96, 96))
     sky[:, 48, 48], sky[:, 2, 93], sky[5, 75, 20] = 1, 0.2, 0.03
     halo = blob((96, 96), (25, 25), (6, 6))
-    sky += 1.5e-4 * halo
+    sky += 1.3e-4 * halo
     data = observe(sky, 2e-3)
-    assert convolve(1.5e-4 * halo[None], data.psf[:1]).max() < data.noise
+    assert convolve(1.3e-4 * halo[None], data.psf[:1]).max() < data.noise
     result = deconvolve(data.dirty, data.psf, **UNTUNED)
     assert result.support[0][halo > 0.5].all()
     assert result.support.mean() < 0.3

@@ -12,7 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from muffin_task.errors import InputError
-from muffin_task.formats.brightness import flux_unit
+from muffin_task.formats.brightness import output_unit
 from muffin_task.formats.cube import Cube
 from muffin_task.formats.fits.cards import header_text
 from muffin_task.formats.fits.header import coordinate_header, frequency_table
@@ -90,7 +90,7 @@ def _header(
     single = all(plane.dtype.itemsize <= 4 for plane in planes)
     header = fits.Header({"SIMPLE": True, "BITPIX": -32 if single else -64, "NAXIS": len(lengths)})
     header.update({f"NAXIS{axis}": length for axis, length in enumerate(lengths, start=1)})
-    header.update(EXTEND=True, BTYPE="Intensity", BUNIT=f"{flux_unit(like.unit) or 'Jy'}/{per}")
+    header.update(EXTEND=True, BTYPE="Intensity", BUNIT=output_unit(like.unit, per))
     header.extend(coordinate_header(like.coordinates))
     header["ORIGIN"] = f"MUFFIN {__version__}"
     header["DATE"] = datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S")
