@@ -14,7 +14,8 @@ from muffin_task.formats.casa_image.writer import write_like
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.options.imaging import Imaging
 from muffin_task.visibilities.bands import DEFAULT_COUNT
-from muffin_task.visibilities.dataset import channels_of, open_sets, suggest_cell
+from muffin_task.visibilities.dataset import open_sets, suggest_cell
+from muffin_task.visibilities.spectral_frame import channels_of
 
 
 class Tclean:
@@ -78,9 +79,7 @@ def _arguments(values: Values, imaging: Imaging) -> dict[str, Any]:
     has_grid = bool(listed(values["start"]) or listed(values["width"]))
     if imaging.cell is None or not has_grid:
         sets = open_sets(arguments["vis"], imaging)
-        if not (longest := max(ms.longest for ms in sets)):
-            raise InputError("the selection leaves no data")
-        arguments["cell"] = f"{imaging.cell or suggest_cell(longest)}arcsec"
+        arguments["cell"] = f"{imaging.cell or suggest_cell(sets)}arcsec"
         arguments |= {} if has_grid else _even_bands(sets, imaging.nchan)
     return arguments
 

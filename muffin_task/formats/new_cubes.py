@@ -20,36 +20,42 @@ _FRAMES = {
     "B1950": ("FK4", 1950.0),
     "B1950_VLA": ("FK4", 1950.0),
 }
-SKY_FRAMES = tuple(_FRAMES)
 
 
 @dataclass(frozen=True)
 class Pointing:
+    """Of a new cube, with the frames of its coordinates."""
+
     longitude: float  # radians
     latitude: float
     frame: str = "J2000"
     spectral_frame: str = "TOPOCENT"
     observation: Cards = field(default_factory=dict)
+    rest_frequency: float | None = None
 
 
 def blank_cube(
     name: str,
     shape: tuple[int, int],
     cell: float,
-    pointing: Pointing,
+    centre: Pointing,
     frequencies: np.ndarray,
     width: float,
+    stokes: tuple[str, ...] = ("I",),
 ) -> Cube:
-    """Stokes I with ``cell`` arcseconds a pixel, centred at n // 2. ``width`` is a lone band's."""
+    """With ``cell`` arcseconds a pixel, centred at n // 2. ``width`` is a lone band's."""
     sky = WCS(naxis=2)
     sky.wcs.ctype, sky.wcs.cunit = ["RA---SIN", "DEC--SIN"], ["deg", "deg"]
-    sky.wcs.crval = [np.degrees(pointing.longitude) % 360, np.degrees(pointing.latitude)]
+    sky.wcs.crval = [np.degrees(centre.longitude) % 360, np.degrees(centre.latitude)]
     sky.wcs.cdelt, sky.wcs.crpix = [-cell / 3600, cell / 3600], [n // 2 + 1 for n in shape[::-1]]
-    sky.wcs.radesys, sky.wcs.equinox = _FRAMES[pointing.frame]
+    sky.wcs.radesys, sky.wcs.equinox = _FRAMES[centre.frame]
+    sky.wcs.lonpole = 180  # at the north pole itself the default would turn the sky around
     sky.wcs.set()
-    frame = {"SPECSYS": pointing.spectral_frame} if pointing.spectral_frame else {}
+    frame: Cards = {"SPECSYS": centre.spectral_frame} if centre.spectral_frame else {}
+    if centre.rest_frequency:
+        frame["RESTFRQ"] = centre.rest_frequency
     spectral = SpectralAxis.from_frequencies(frequencies, frame, width)
-    coordinates = Coordinates(sky, spectral, ("I",), ("band", "stokes"), pointing.observation)
+    coordinates = Coordinates(sky, spectral, stokes, ("band", "stokes"), centre.observation)
     return Cube(name, (), (len(frequencies), *shape), "", coordinates, lambda out, *_: out.fill(0))
 
 

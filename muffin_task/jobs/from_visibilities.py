@@ -16,6 +16,7 @@ from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import RESULT_CUBES, ImageResult
 from muffin_task.errors import InputError
 from muffin_task.formats.directions import located
+from muffin_task.formats.measurement_set.model_column import writable_columns
 from muffin_task.jobs.deconvolvers import check_memory_before_reading, make_deconvolver
 from muffin_task.jobs.from_files import open_companions, read_options
 from muffin_task.jobs.products import Plane, Products, restore_plane
@@ -29,6 +30,8 @@ from muffin_task.runtime.team import Team
 from muffin_task.sky import parse_beam
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.imager import Imager
+from muffin_task.visibilities.prediction import save_model
+from muffin_task.visibilities.samples import Samples
 from muffin_task.visibilities.spool import Spool
 
 # The probe, the density of weights, the last cycle's model and residual, and what its solver's
@@ -56,8 +59,6 @@ class ImageJob:
         inputs = open_companions(dataset.inputs, self.settings, self.outputs)
         cube = inputs.dirty
         choice = parse_beam(self.outputs.beam, cube.pixel_matrix, cube.shape[1:])
-        for ms in dataset.sets if self.imaging.save_model else ():
-            ms.check_writable()
         with ranks.first(cube.shape[0]) as group:
             if group is None:
                 return None
@@ -65,6 +66,7 @@ class ImageJob:
             check_memory_before_reading(
                 cube.shape, inputs.psf.shape, self.settings, share, _KEPT_CUBES
             )
+            columns = writable_columns(dataset.sets * self.imaging.save_model, group)
             products, folder = None, None
             if self.prefix is not None:
                 products = Products(
@@ -81,18 +83,17 @@ class ImageJob:
             with (
                 checkpointing(self.settings, share, self.outputs.overwrite) as checkpoint,
                 Team(group.threads(self.settings.threads)) as team,
-                closing(Spool(len(share.own), 1e6 * self.imaging.cache, folder)) as spool,
+                closing(Spool(1e6 * self.imaging.cache, folder)) as spool,
             ):
-                imager = Imager(
-                    dataset, self.imaging, np.dtype(self.settings.precision), share, team, spool
-                )
+                samples = Samples(dataset, self.imaging, "I", share, spool)
+                imager = Imager(dataset, samples, np.dtype(self.settings.precision), share, team)
                 options = {
                     k: v for k, v in vars(self.imaging).items() if k not in _FREE_ON_RESUMING
                 }
                 checkpoint.require("imaging", options)
                 keeper = checkpoint.plane("I")
                 keeper.require_cubes(
-                    task, {"set of visibilities": np.array(imager.checksums)[:, None]}
+                    task, {"set of visibilities": np.array(samples.checksums)[:, None]}
                 )
                 first = self._first_cycle(imager)
                 result = run_major_loop(
@@ -106,7 +107,13 @@ class ImageJob:
                         imaging=replace(self.imaging, cell=dataset.cell),
                     )
                 if self.imaging.save_model:
-                    imager.save_model(result.model, result.diffuse)
+                    save_model(
+                        dataset,
+                        columns,
+                        {"I": imager.sky(result.model, result.diffuse)},
+                        share,
+                        team,
+                    )
             return _collect(plane, first, dataset, share) if self.returns_result else None
 
     def _first_cycle(self, imager: Imager) -> Cycle:

@@ -16,6 +16,17 @@ from muffin_task.options.kinds import (
     option,
     several,
 )
+from muffin_task.options.spellings import (
+    FRAMES,
+    FREQUENCY,
+    SELECTION,
+    START,
+    STOKES,
+    TAPER,
+    WIDTH,
+)
+
+Selected = str | tuple[str, ...] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,24 +46,28 @@ class Imaging:
     nchan: int | None = option(
         None,
         COUNT,
-        "Bands, each a group of channels. If not given, 8, or as many as there are channels.",
+        "Bands, each a group of channels. If not given, at most 8, or in a line cube all channels.",
     )
     weighting: str = option(
-        "briggs", choice("natural", "uniform", "briggs"), "The visibilities' weights."
+        "briggs",
+        choice("natural", "uniform", "briggs", "briggsbwtaper"),
+        "The visibilities' weights. briggsbwtaper gives a line cube about its continuum's beam.",
     )
     robust: float | None = option(
         None,
         number(-5, most=5),
         "Briggs's robustness, from -2 (uniform) to 2 (natural). 0 if not given.",
     )
-    field: str | None = option(
-        None, TEXT, "Fields by number or name, such as 0 or 2~4,3C286. All if not given."
+    field: Selected = option(
+        None, SELECTION, "Fields by number or name, such as 0, 2~4,3C286 or M51*. All if not given."
     )
-    spw: str | None = option(
-        None, TEXT, "Spectral windows and channels, such as 0,2~3 or 0:4~59. All if not given."
+    spw: Selected = option(
+        None,
+        SELECTION,
+        "Spectral windows and channels, such as 0,2~3, 0:4~59 or *:1.4~1.5GHz. All if not given.",
     )
-    uvrange: str | None = option(
-        None, TEXT, "Baseline lengths, such as 0.1~50klambda, >100m or <20km."
+    uvrange: Selected = option(
+        None, SELECTION, "Baseline lengths, such as 0.1~50klambda, >100m or <20km."
     )
     data_column: str | None = option(
         None,
@@ -68,11 +83,49 @@ class Imaging:
         "Megabytes of visibilities that each rank holds. The rest go to a temporary file.",
     )
     save_model: bool = option(False, SWITCH, "Write the model's visibilities to MODEL_DATA.")
+    timerange: Selected = option(
+        None, SELECTION, "Times, such as 09:14:00~09:54:00 or >2024/03/01/22:30:00."
+    )
+    scan: Selected = option(None, SELECTION, "Scans, such as 3,5~9.")
+    antenna: Selected = option(
+        None, SELECTION, "Antennas or baselines, such as ea01,ea02, ea01&ea02 or !ea05."
+    )
+    intent: Selected = option(None, SELECTION, "Purposes of the scans, such as *TARGET*.")
+    taper: str | None = option(
+        None,
+        TAPER,
+        "Weigh down long baselines, as by smoothing with 10arcsec or 10arcsec,5arcsec,30deg, or to "
+        "half at 50klambda.",
+    )
+    phasecenter: str | None = option(
+        None,
+        TEXT,
+        "The image's centre: a field, or such as 'J2000 19h59m28.5 +40d44m01.5'. If not given, the "
+        "middle of the selected fields.",
+    )
+    stokes: str = option("I", STOKES, "The Stokes parameters to image.")
+    restfreq: float | None = option(
+        None, FREQUENCY, "The rest frequency of a line cube. If not given, the data's own."
+    )
+    outframe: str | None = option(
+        None, choice(*FRAMES), "The frame of a line cube's frequencies. LSRK if not given."
+    )
+    start: str | None = option(
+        None, START, "The first channel of a line cube, such as 10, 1.42GHz or -50km/s."
+    )
+    width: str | None = option(
+        None, WIDTH, "The channel width of a line cube, such as 2, 1MHz or 5km/s."
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
-        if self.robust is not None and self.weighting != "briggs":
+        if self.robust is not None and not self.weighting.startswith("briggs"):
             raise InputError(f"robust has no effect with weighting {self.weighting!r}")
+
+    @property
+    def is_line_cube(self) -> bool:
+        """Whether its channels are an even grid, on which the Doppler shift is followed."""
+        return any((self.restfreq, self.outframe, self.start, self.width))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -2,128 +2,156 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from muffin_task import formats
 from muffin_task.errors import InputError
-from muffin_task.formats.measurement_set.main_table import MeasurementSet, Window
+from muffin_task.formats.coordinates import Cards, stokes_step
+from muffin_task.formats.fits.cards import header_text
+from muffin_task.formats.measurement_set.correlations import recipe
+from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.formats.measurement_set.selection import Selection
 from muffin_task.formats.new_cubes import Pointing, blank_cube, resized
 from muffin_task.formats.opening import PathLike
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.kinds import part_for
-from muffin_task.visibilities.bands import group_channels
 from muffin_task.visibilities.gridding import ARCSEC
+from muffin_task.visibilities.phase_centres import axes, in_frame
+from muffin_task.visibilities.pointings import Pointings
+from muffin_task.visibilities.spectral_frame import SpectralFrame
 
 logger = logging.getLogger(__name__)
 
 _PIXELS_PER_FRINGE = 3
-_CENTRE_TOLERANCE = 0.02  # pixels
-_ALIKE_FRAMES = {"ICRS": "J2000", "B1950_VLA": "B1950"}
 
 
 class Dataset:
-    """It reads no visibility."""
+    """It reads only a few of the visibilities."""
 
-    def __init__(self, sources: Sequence[PathLike], imaging: Imaging) -> None:
-        if not sources:
-            raise InputError("no Measurement Set is given")
-        opened = open_sets(sources, imaging)
-        if len({ms.path.resolve() for ms in opened}) < len(opened):
-            raise InputError("a Measurement Set is given twice")
+    def __init__(
+        self, sources: Sequence[PathLike], imaging: Imaging, with_beams: bool | None = None
+    ) -> None:
+        """If ``with_beams`` is None, only a mosaic is given primary beams."""
         self.name = ", ".join(map(str, sources))
-        self.sets = [ms for ms in opened if ms.windows]
-        longest = max(ms.longest for ms in opened)
-        if not longest > 0:
-            raise self.no_data()
-        for ms in (ms for ms in opened if not ms.windows):
-            logger.warning("the selection leaves no data in %s", ms.path)
-        self.bands = group_channels(*channels_of(self.sets), imaging.nchan)
-        self.suggested_cell = suggest_cell(longest)
+        opened = open_sets(sources, imaging)
+        self.sets = [ms for ms in opened if ms.parts]
+        self.suggested_cell = suggest_cell(self.sets)
         self.cell = imaging.cell or self.suggested_cell  # arcseconds
         # The PSF is twice as wide as the image.
         if math.hypot(*imaging.shape) * self.cell * ARCSEC >= 1:
             raise InputError(
                 f"{imaging.shape[1]} × {imaging.shape[0]} pixels of {self.cell:g} arcsec span too "
-                "much of the sky; "
-                f"the data suit pixels of {self.suggested_cell:g} arcsec"
+                f"much of the sky; the data suit pixels of {self.suggested_cell:g} arcsec"
             )
+        self.stokes = self._choose_stokes(imaging.stokes)
+        self.pointings = pointings = Pointings(
+            self.sets, imaging.phasecenter, imaging.shape, self.cell * ARCSEC, with_beams
+        )
+        direction = axes(in_frame(pointings.centre, pointings.frame, "ICRS"))[2]
+        self.spectral = spectral = SpectralFrame(self.sets, imaging, direction, self.stokes[0])
+        self.bands = spectral.bands
+        centre = Pointing(
+            *pointings.centre,
+            pointings.frame,
+            spectral.name,
+            self._cards(),
+            spectral.rest_frequency,
+        )
         cube = blank_cube(
             self.name,
             imaging.shape,
             self.cell,
-            self._pointing(),
+            centre,
             self.bands.frequencies,
             self.bands.width,
+            self.stokes,
         )
         cube = replace(cube, paths=tuple(ms.path for ms in opened))
         self.inputs = formats.Inputs(
             cube, resized(cube, [2 * n for n in imaging.shape]), is_from_visibilities=True
         )
 
-    def no_data(self) -> InputError:
-        return InputError(f"the selection leaves no unflagged data in {self.name}")
+    @property
+    def columns(self) -> str:
+        """Those that are imaged."""
+        return " and ".join(sorted({ms.column for ms in self.sets}))
 
-    def windows_of(
-        self, bands: range
-    ) -> Iterator[tuple[MeasurementSet, Window, np.ndarray, np.ndarray]]:
-        """Each window with channels in those bands: their indices in it, and their bands."""
-        for ms in self.sets:
-            for window in ms.windows.values():
-                band = self.bands.of(window.frequencies)
-                if len(wanted := np.flatnonzero((band >= bands.start) & (band < bands.stop))):
-                    yield ms, window, wanted, band[wanted]
+    def has(self, stokes: str) -> bool:
+        """Whether any window has the correlations for it."""
+        return any(
+            recipe(w.correlations, stokes).any() for ms in self.sets for w in ms.windows.values()
+        )
 
-    def _pointing(self) -> Pointing:
-        fields = [
-            (f"field {n} ({ms.field_names[n]}) of {ms.path}", p)
-            for ms in self.sets
-            for n, p in ms.pointings.items()
-        ]
-        name, first = fields[0]
-        for other_name, other in fields[1:]:
-            apart = np.linalg.norm(_direction(first) - _direction(other)) / ARCSEC
-            same_frame = len({_ALIKE_FRAMES.get(p.frame, p.frame) for p in (first, other)}) == 1
-            if apart > _CENTRE_TOLERANCE * self.cell or not same_frame:
-                how = (
-                    f"by {apart:.3g} arcsec"
-                    if same_frame
-                    else f"in frame, {first.frame} and {other.frame}"
-                )
+    def _choose_stokes(self, wanted: str) -> tuple[str, ...]:
+        for stokes in wanted:
+            if not self.has(stokes):
                 raise InputError(
-                    f"the phase centres of {name} and {other_name} differ {how}; select one field, "
-                    "or shift the data to one centre"
+                    f"{self.name} has no correlation from which Stokes {stokes} follows"
                 )
-        return first
+        if stokes_step(wanted) is None:
+            logger.info("no FITS axis can list %s, so all of IQUV are imaged", wanted)
+            return tuple("IQUV")
+        return tuple(wanted)
+
+    def _cards(self) -> Cards:
+        ms = self.sets[0]
+        field = next(iter(ms.fields.values()))
+        seconds = int(min(part.start for part in ms.parts.values()))
+        start = np.datetime64("1858-11-17") + np.timedelta64(seconds, "s")
+        cards: Cards = {"OBJECT": header_text(field.name), "DATE-OBS": str(start)}
+        for telescope in ms.subtables.column("OBSERVATION", "TELESCOPE_NAME")[:1]:
+            cards["TELESCOP"] = header_text(telescope)
+        if field.frame == "B1950_VLA":
+            # CASA writes its epoch, 1979.9, as the equinox, by which other programs would precess.
+            cards["DIRFRAME"] = field.frame
+            logger.info("the phase centre is in B1950_VLA, which is written as FK4 of equinox 1950")
+        return cards
 
 
 def open_sets(sources: Sequence[PathLike], imaging: Imaging) -> list[MeasurementSet]:
-    selection = Selection(**part_for(Selection, vars(imaging)))
-    return [MeasurementSet(source, selection) for source in sources]
+    """At least one of them has data."""
+    if not sources:
+        raise InputError("no Measurement Set is given")
+    options = part_for(Selection, vars(imaging))
+    sets = [
+        MeasurementSet(
+            source, Selection(**{k: _for_set(v, n, len(sources)) for k, v in options.items()})
+        )
+        for n, source in enumerate(sources)
+    ]
+    if len({ms.path.resolve() for ms in sets}) < len(sets):
+        raise InputError("a Measurement Set is given twice")
+    items = dict.fromkeys(item for ms in sets for item in ms.matched)
+    unmatched = [
+        f"{option} {text!r}"
+        for option, text in items
+        if not any(ms.matched.get((option, text)) for ms in sets)
+    ]
+    names = ", ".join(map(str, sources))
+    if not any(ms.parts for ms in sets):
+        cause = f"nothing matches {', '.join(unmatched)}" if unmatched else sets[0].loss
+        raise InputError(f"there is nothing to image in {names}: {cause}")
+    if unmatched:
+        logger.warning("nothing in %s matches %s", names, ", ".join(unmatched))
+    for ms in (ms for ms in sets if not ms.parts):
+        logger.warning("there is nothing to image in %s: %s", ms.path, ms.loss)
+    return sets
 
 
-def channels_of(sets: Sequence[MeasurementSet]) -> tuple[np.ndarray, np.ndarray]:
-    """The frequencies and the widths of all selected channels."""
-    windows = [window for ms in sets for window in ms.windows.values()]
-    return np.concatenate([w.frequencies for w in windows]), np.concatenate(
-        [w.widths for w in windows]
-    )
-
-
-def suggest_cell(longest: float) -> float:
-    """In arcseconds, for the longest baseline in wavelengths."""
+def suggest_cell(sets: Sequence[MeasurementSet]) -> float:
+    """In arcseconds."""
+    if not (longest := max(ms.longest for ms in sets)) > 0:
+        raise InputError(
+            f"there is nothing to image in {sets[0].path}: no selected baseline has a length"
+        )
     return float(f"{1 / (_PIXELS_PER_FRINGE * longest * ARCSEC):.2g}")
 
 
-def _direction(pointing: Pointing) -> np.ndarray:
-    ring = math.cos(pointing.latitude)
-    return np.array(
-        [
-            ring * math.cos(pointing.longitude),
-            ring * math.sin(pointing.longitude),
-            math.sin(pointing.latitude),
-        ]
-    )
+def _for_set(value: str | tuple[str, ...] | None, index: int, count: int) -> str | None:
+    """As in tclean, a list with an item for each set gives each its own."""
+    if isinstance(value, tuple):
+        return (value[index] if len(value) == count else ",".join(filter(None, value))) or None
+    return value

@@ -16,12 +16,21 @@ _ACCURACY = {4: 1e-5, 8: 1e-8}  # by the bytes of a real number
 
 @dataclass(frozen=True)
 class Gridder:
-    """Baselines are ``(sample, 3)`` in wavelengths, and the phase centre is at pixel n // 2."""
+    """Baselines are ``(sample, 3)`` in wavelengths, and the phase centre is at pixel n // 2.
+
+    With an ``origin``, it works on that part of a larger image, of the shape ``whole``.
+    """
 
     shape: tuple[int, int]
     cell: float  # radians
     dtype: np.dtype
     threads: int = 1
+    origin: tuple[int, int] = (0, 0)
+    whole: tuple[int, int] | None = None
+
+    @property
+    def box(self) -> tuple[slice, ...]:
+        return tuple(slice(at, at + n) for at, n in zip(self.origin, self.shape, strict=True))
 
     def image(self, uvw: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The sum of the values' fringes."""
@@ -44,16 +53,21 @@ class Gridder:
 
     def _arguments(self, uvw: np.ndarray) -> dict[str, Any]:
         accuracy = _ACCURACY[self.dtype.itemsize]
+        middle = np.add(self.origin, np.floor_divide(self.shape, 2))
+        y, x = self.cell * (middle - np.floor_divide(self.whole or self.shape, 2))
         # The largest phase that the w term reaches decides whether it matters.
-        phase = np.pi * np.abs(uvw[:, 2]).max() * (np.hypot(*self.shape) / 2 * self.cell) ** 2
+        radius = np.hypot(*self.shape) / 2 * self.cell + np.hypot(y, x)
+        phase = np.pi * np.abs(uvw[:, 2]).max() * radius**2
         return {
-            "uvw": np.ascontiguousarray(uvw, float),
+            # Versions of ducc0 differ in what their own flip of v does to the centre.
+            "uvw": uvw * [1.0, -1.0, 1.0],
+            "center_x": x,
+            "center_y": y,
             "freq": np.array([speed_of_light]),
             "pixsize_x": self.cell,
             "pixsize_y": self.cell,
             "epsilon": accuracy,
             "do_wgridding": bool(phase > accuracy),
-            "flip_v": True,
             "divide_by_n": False,
             "nthreads": self.threads,
         }

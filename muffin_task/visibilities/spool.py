@@ -1,8 +1,8 @@
-"""Samples sorted by band: in memory up to a limit, and in a temporary file beyond it."""
+"""Samples sorted by a key: in memory up to a limit, and in a temporary file beyond it."""
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -16,22 +16,22 @@ BATCH = 1 << 20  # samples gridded at once
 
 
 class Spool:
-    def __init__(self, bands: int, limit: float, folder: Path | None) -> None:
+    def __init__(self, limit: float, folder: Path | None) -> None:
         """``limit`` is in bytes. The file has no name, so not even kill -9 leaves it behind."""
         self._room, self._folder = limit, folder
-        self._pieces: list[list[np.ndarray | range]] = [[] for _ in range(bands)]
+        self._pieces: dict[Hashable, list[np.ndarray | range]] = {}
         self._file: IO[bytes] | None = None
 
     def close(self) -> None:
         if self._file is not None:
             self._file.close()
 
-    def append(self, band: int, samples: np.ndarray) -> None:
+    def append(self, key: Hashable, samples: np.ndarray) -> None:
         if not len(samples):
             return
         if samples.nbytes <= self._room:
             self._room -= samples.nbytes
-            self._pieces[band].append(samples)
+            self._pieces.setdefault(key, []).append(samples)
             return
         try:
             self._file = self._file or tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
@@ -43,12 +43,12 @@ class Spool:
             raise InputError(
                 f"cannot keep the visibilities in {folder}: {error.strerror}"
             ) from error
-        self._pieces[band].append(range(start, start + samples.nbytes))
+        self._pieces.setdefault(key, []).append(range(start, start + samples.nbytes))
 
-    def batches(self, band: int) -> Iterator[np.ndarray]:
+    def batches(self, key: Hashable) -> Iterator[np.ndarray]:
         """Several threads may read at once."""
         waiting: list[np.ndarray] = []
-        for piece in self._pieces[band]:
+        for piece in self._pieces.get(key, ()):
             if isinstance(piece, range):
                 assert self._file is not None
                 piece = np.frombuffer(

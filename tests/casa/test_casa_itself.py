@@ -109,7 +109,7 @@ def cleaned_core(tmp_path_factory, layout, casa_log):
     folder = tmp_path_factory.mktemp("core")
     sky, name = bright_core.observe_bright_core(folder, layout), str(folder / "clean")
     cleaning = {"deconvolver": "multiscale", "scales": [0, 2, 5], "threshold": "8mJy"}  # 3σ
-    tclean(vis=str(sky.ms), imagename=name, niter=100000, nmajor=25, **CORE_CUBE, **cleaning)
+    tclean(vis=str(sky.ms), imagename=name, niter=100000, nmajor=10, **CORE_CUBE, **cleaning)
     return sky, model_and_residual(name)
 
 

@@ -49,7 +49,7 @@ def test_the_saved_model_leaves_the_final_residual(ms):
         model = main.getcol("MODEL_DATA")
         main.putcol("DATA", main.getcol("DATA") - model)
     assert not model[..., 1:3].any()
-    assert not model[len(model) // 2 :, 0].any()
+    assert np.all(model[len(model) // 2 :, 0] == [1, 0, 0, 1])
     np.testing.assert_allclose(
         image(ms, spw="0,1:1", nmajor=0, **GRID).dirty, result.residual, atol=2e-5
     )

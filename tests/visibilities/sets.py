@@ -76,14 +76,33 @@ def write_set(
         ],
     }
     for name, rows in subtables.items():
-        with edit(path / name) as table:
-            table.addrows(len(rows))
-            for number, row in enumerate(rows):
-                for column, value in row.items():
-                    table.putcell(column, number, value)
-            if name == "FIELD":
-                table.putcolkeyword("PHASE_DIR", "MEASINFO", {"type": "direction", "Ref": frame})
+        add_rows(path / name, rows)
+    with edit(path / "FIELD") as table:
+        table.putcolkeyword("PHASE_DIR", "MEASINFO", {"type": "direction", "Ref": frame})
     return path
+
+
+def add_rows(path, rows):
+    with edit(path) as table:
+        table.addrows(len(rows))
+        for number, row in enumerate(rows):
+            for column, value in row.items():
+                table.putcell(column, number, value)
+
+
+def add_column(path, name, values, manager="StandardStMan", start=0):
+    """The cells beyond those of ``values`` stay undefined."""
+    kind = "float" if "WEIGHT" in name else "complex"
+    with edit(path) as main:
+        description = tables.makearrcoldesc(name, 0, 2, valuetype=kind)
+        main.addcols(description, {"TYPE": manager, "NAME": name, "SPEC": {}})
+        if values is not None:
+            main.putcol(name, values, start, len(values))
+
+
+def get(path, column):
+    with tables.table(str(path), ack=False) as table:
+        return table.getcol(column)
 
 
 def edit(path):

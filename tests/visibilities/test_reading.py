@@ -98,7 +98,9 @@ def test_windows_of_any_order_and_length_in_several_sets(tmp_path):
 def test_bands_do_not_span_receivers():
     frequencies = np.concatenate([1e9 + 1e6 * np.arange(10), 5e9 + 1e6 * np.arange(4)])
     bands = group_channels(frequencies, np.full(14, 1e6), 3)
-    assert bands.of(frequencies).tolist() == [0] * 5 + [1] * 5 + [2] * 4
+    assert (bands.lower.tolist(), bands.upper.tolist()) == tuple(
+        frequencies[[[0, 5, 10], [4, 9, 13]]].tolist()
+    )
 
 
 def test_fields_frames_and_the_suggested_cell(tmp_path):
@@ -121,13 +123,18 @@ def test_mistakes_are_named(tmp_path):
     flagged, crossed = write_set(tmp_path / "f.ms"), write_set(tmp_path / "x.ms", types=(10, 11))
     with edit(flagged) as main:
         main.putcol("FLAG", ~main.getcol("FLAG"))
+    with edit(weightless := write_set(tmp_path / "w.ms")) as main:
+        main.putcol("WEIGHT", 0 * main.getcol("WEIGHT"))
     for sets, options, message in [
-        (path, {"field": None}, "phase centres of field 0 .* differ by 181 arcsec"),
-        ([flagged, path], {"field": "0~1"}, "phase centres"),
-        (path, {"field": "0; delete from a"}, "leaves no unflagged data"),
-        (path, {"spw": "7"}, "leaves no unflagged data"),
-        (path, {"uvrange": "90~99klambda"}, "leaves no unflagged data"),
-        (flagged, {}, "leaves no unflagged data"),
+        (path, {"field": None}, "no known telescope and no dish diameter"),
+        (path, {"field": "0; delete from a"}, "nothing matches field '0; delete from a'"),
+        (path, {"spw": "7"}, "nothing matches spw '7'"),
+        (path, {"uvrange": "90~99klambda"}, "no baseline lies within the uvrange"),
+        (flagged, {}, "all selected data are flagged"),
+        (weightless, {}, "zero weight"),
+        (path, {"data_column": "UVW"}, "holds no visibilities"),
+        (path, {"scan": "a"}, "scan must be like"),
+        (path, {"timerange": "2020/13/01"}, "timerange must be like"),
         (path, {"spw": "0:a"}, "spw must be like"),
         (path, {"uvrange": "3m~4lambda"}, "uvrange must be like"),
         (path, {"data_column": "corrected"}, "has no column corrected"),

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from muffin_task.formats.measurement_set.model_column import writable_columns
 from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.launch import launch
 from muffin_task.runtime.ranks import ALONE
@@ -15,6 +16,8 @@ from muffin_task.runtime.team import Team
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.gridding import Gridder
 from muffin_task.visibilities.imager import Imager
+from muffin_task.visibilities.prediction import save_model
+from muffin_task.visibilities.samples import Samples
 from muffin_task.visibilities.slopes import band_slopes
 from muffin_task.visibilities.spool import Spool
 from tests.visibilities.sets import GRID, LIGHT, SOURCES, edit, fringe, true_fluxes, write_set
@@ -68,10 +71,13 @@ class Predict:
         imaging = Imaging(**GRID, nchan=len(self.cubes[0]), weighting="natural")
         dataset, share = Dataset([self.path], imaging), Share(imaging.nchan, ranks)
         own = [None if cube is None else cube[share.slice] for cube in self.cubes]
-        with Team(1) as team, closing(Spool(len(share.own), 1e9, None)) as spool:
-            imager = Imager(dataset, imaging, np.dtype(float), share, team, spool)
+        with Team(1) as team, closing(Spool(1e9, None)) as spool:
+            imager = Imager(
+                dataset, Samples(dataset, imaging, "I", share, spool), np.dtype(float), share, team
+            )
             if self.save:
-                imager.save_model(*own)
+                columns = writable_columns(dataset.sets, ranks)
+                save_model(dataset, columns, {"I": imager.sky(*own)}, share, team)
             return share.collect(imager.residual(*own))
 
 
@@ -94,8 +100,14 @@ def flagged_set(tmp_path):
     return path
 
 
-def test_band_means_predict_every_channel(flagged_set):
+def unflagged_model():
     model = true_model(CHANNELS, 5)
+    model[1] = true_model(CHANNELS[4:6], 1)[0]
+    return model
+
+
+def test_band_means_predict_every_channel(flagged_set):
+    model = unflagged_model()
     model[2] = 0
     # Flat bands would leave 0.01 in the image and 0.03 in the samples. The rest is curvature.
     assert np.abs(Predict(flagged_set, model)()).max() < 1e-4
@@ -131,7 +143,7 @@ def test_a_slope_is_gridded_only_where_it_can_show(tmp_path, monkeypatch, bands,
 def test_ranks_hand_each_other_their_bands(flagged_set, monkeypatch, ranks):
     pytest.importorskip("mpi4py")
     monkeypatch.setenv("PYTHONPATH", ":".join(sys.path))
-    model = true_model(CHANNELS, 5)
+    model = unflagged_model()
     job = Predict(flagged_set, model, model * (np.arange(48) < 20))
     residual = launch(job, ranks, None)
     assert misfit(flagged_set) < 4e-4

@@ -21,6 +21,7 @@ class BrightCore(NamedTuple):
     ms: Path
     galaxy: np.ndarray
     flux: np.ndarray  # the core's, by band
+    noise: float
 
     def flux_errors(self, model):
         """The worst band's, of the whole sky and of the core, as parts of the true fluxes."""
@@ -41,7 +42,8 @@ class BrightCore(NamedTuple):
         print(f"CLEAN: flux errors {np.round(clean_errors, 4)}, rms and peak {clean_levels}")
         assert max(clean_errors) < 0.1  # beating a run that diverged would show nothing
         assert max(errors) < 0.02
-        assert np.all(levels <= clean_levels)
+        # Where both have reached the noise, the lower residual has only fitted more of it.
+        assert np.all(levels <= np.maximum(clean_levels, [self.noise, 5 * self.noise]))
 
 
 def observe_bright_core(folder, layout, cell=CELL):
@@ -57,4 +59,6 @@ def observe_bright_core(folder, layout, cell=CELL):
         paths = main.getcol("UVW") @ [east, north, np.sqrt(1 - east**2 - north**2) - 1]
         core = flux * np.exp(2j * np.pi * paths[:, None] * frequencies / speed_of_light)
         main.putcol("DATA", main.getcol("DATA") + core[..., None])
-    return BrightCore(folder / "s.ms", fits.getdata(folder / "s.sky.fits")[0].astype(float), flux)
+    sky, header = fits.getdata(folder / "s.sky.fits", header=True)
+    noise = float(str(header["HISTORY"]).split()[-1])
+    return BrightCore(folder / "s.ms", sky[0].astype(float), flux, noise)

@@ -1,9 +1,11 @@
-"""Measurement Sets: what they hold, and their Stokes I samples a chunk of rows at a time."""
+"""The selected rows of a Measurement Set, and their samples a chunk at a time."""
 
+import logging
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,56 +13,55 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from muffin_task.errors import InputError
-from muffin_task.formats.fits.cards import header_text
-from muffin_task.formats.measurement_set.selection import (
-    Selection,
-    UvRange,
-    chosen_channels,
-    chosen_fields,
-)
-from muffin_task.formats.new_cubes import SKY_FRAMES, Pointing
+from muffin_task.formats.measurement_set.correlations import recipe
+from muffin_task.formats.measurement_set.row_selection import Columns, RowSelection
+from muffin_task.formats.measurement_set.selection import Selection, UvRange, channels_by_item
+from muffin_task.formats.measurement_set.subtables import Subtables, Window
 from muffin_task.formats.opening import PathLike
 from muffin_task.formats.tables import open_table
 
+logger = logging.getLogger(__name__)
+
 CHUNK_VALUES = 1 << 20
 _SCAN_ROWS = 1 << 18
-_MODEL = "MODEL_DATA"
-# Correlation types whose mean is Stokes I, best first: I, RR and LL, XX and YY, and single hands.
-_HANDS = ((1,), (5, 8), (9, 12), (5,), (8,), (9,), (12,))
-_SPECTRAL_FRAMES = (
-    "SOURCE",
-    "LSRK",
-    "LSRD",
-    "BARYCENT",
-    "GEOCENTR",
-    "TOPOCENT",
-    "GALACTOC",
-    "LOCALGRP",
-    "CMBDIPOL",
+_PREVIEW_ROWS = 2000  # of a window; they give each channel's weight to about 2%
+_SPECTRUM = "WEIGHT_SPECTRUM"
+# Why nothing is left of the selected rows, in the order of `Chunk.survivors`.
+LOSSES = (
+    "there are only autocorrelations, or baselines without a length",
+    "no baseline lies within the uvrange",
+    "all selected data are flagged",
+    "all unflagged data have zero weight",
+    "the column {column} is not filled, or not finite; choose another with data_column",
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Window:
-    """The selected channels of one data description."""
-
-    description: int
-    channels: np.ndarray
-    frequencies: np.ndarray
-    widths: np.ndarray
-    hands: list[int]
-    cell_shape: tuple[int, int]  # all channels, all correlations
 
 
 class Chunk(NamedTuple):
     uvw: np.ndarray  # (row, 3), in metres
+    times: np.ndarray
+    fields: np.ndarray
     values: np.ndarray  # (row, channel)
     weights: np.ndarray  # 0 where a sample must not be used
+    survivors: np.ndarray  # how many samples are left after each of `LOSSES`
+
+
+@dataclass
+class Part:
+    """The usable rows of one field in one window."""
+
+    rows: int = 0
+    start: float = np.inf
+    end: float = -np.inf
+    antennas: set[int] = field(default_factory=set)
 
 
 def is_measurement_set(source: PathLike) -> bool:
+    """A reference to another set has no subtables of its own."""
     with suppress(OSError, RuntimeError):
-        return (Path(source).expanduser() / "DATA_DESCRIPTION/table.dat").is_file()
+        path = Path(source).expanduser()
+        return (path / "DATA_DESCRIPTION/table.dat").is_file() or (
+            b"Measurement Set" in (path / "table.info").read_bytes()[:100]
+        )
     return False
 
 
@@ -72,199 +73,209 @@ class MeasurementSet:
             fault = "is not a Measurement Set" if os.path.lexists(source) else "does not exist"
             raise InputError(f"{source} {fault}")
         self.path, self._range = Path(source).expanduser(), UvRange.parse(selection.uvrange)
-        with open_table(self.path / "FIELD") as table:
-            self.field_names = table.getcol("NAME") or []
-        self._fields = chosen_fields(selection.field, self.field_names)
-        self.windows = {window.description: window for window in self._read_windows(selection.spw)}
+        self.parts: dict[tuple[int, int], Part] = {}  # by field and data description
         self.longest = 0.0  # the longest selected baseline, in wavelengths
+        self.loss = "no row matches the whole selection"  # why there are no parts
         with open_table(self.path) as main:
-            self._column = self._choose_column(main.colnames(), selection.data_column)
-            self._scan(main)
-        self.pointings = {field: self._read_pointing(field) for field in self._fields}
-
-    def chunks(self, window: Window, wanted: np.ndarray) -> Iterator[Chunk]:
-        """Of those indices among the window's selected channels."""
-        channels = window.channels[wanted]
-        with open_table(self.path) as main:
-            for rows in self._row_groups(main, window, self._fields):
-                yield self._read(rows, window, channels, window.frequencies[wanted])
-
-    def check_writable(self) -> None:
-        if not all(os.access(path, os.W_OK) for path in (self.path, *self.path.glob("table.*"))):
-            raise InputError(f"cannot save the model: {self.path} is read-only")
-        if self._column == _MODEL:
-            raise InputError(f"cannot save the model to {_MODEL}, which is being imaged")
-
-    def add_model_column(self) -> None:
-        """Of zeros, unless there is one."""
-        from casacore import tables
-
-        with open_table(self.path, writable=True) as main:
-            if _MODEL not in main.colnames():
-                manager = {
-                    "TYPE": "TiledShapeStMan",
-                    "NAME": "MuffinModel",
-                    "SPEC": {"DEFAULTTILESHAPE": np.array([4, 16, 512], np.int32)},
-                }
-                main.addcols(
-                    tables.makearrcoldesc(_MODEL, 0j, ndim=2, valuetype="complex"), manager
-                )
-            for window in self._read_windows(None):
-                for rows in self._row_groups(main, window, None):
-                    if not rows.iscelldefined(_MODEL, rows.nrows() - 1):
-                        rows.putcol(
-                            _MODEL, np.zeros((rows.nrows(), *window.cell_shape), np.complex64)
-                        )
-
-    def write_model(
-        self, window: Window, wanted: np.ndarray, predict: Callable[[np.ndarray], np.ndarray]
-    ) -> None:
-        """``predict`` gives the ``(row, wanted channel)`` values for baselines in metres."""
-        channels = window.channels[wanted]
-        corners = [int(channels[0]), 0], [int(channels[-1]), window.cell_shape[1] - 1]
-        hands = np.isin(range(window.cell_shape[1]), window.hands)
-        with open_table(self.path, writable=True) as main:
-            for rows in self._row_groups(main, window, self._fields):
-                cells = rows.getcolslice(_MODEL, *corners)
-                cells[:, channels - channels[0]] = (
-                    predict(np.nan_to_num(rows.getcol("UVW")))[..., None] * hands
-                )
-                rows.putcolslice(_MODEL, cells, *corners)
-
-    def _choose_column(self, names: list[str], wanted: str | None) -> str:
-        choices = (
-            [wanted, wanted.upper(), f"{wanted.upper()}_DATA"]
-            if wanted
-            else ["CORRECTED_DATA", "DATA"]
-        )
-        if not (found := [name for name in choices if name in names]):
-            raise InputError(f"{self.path} has no column {wanted or 'DATA'}")
-        return found[0]
-
-    def _read_windows(self, selection: str | None) -> Iterator[Window]:
-        with (
-            open_table(self.path / "DATA_DESCRIPTION") as descriptions,
-            open_table(self.path / "SPECTRAL_WINDOW") as spectra,
-            open_table(self.path / "POLARIZATION") as feeds,
-        ):
-            for number in range(descriptions.nrows()):
-                row = descriptions.getcell("SPECTRAL_WINDOW_ID", number)
-                frequencies, widths = (
-                    np.abs(spectra.getcell(name, row)) for name in ("CHAN_FREQ", "CHAN_WIDTH")
-                )
-                types = feeds.getcell(
-                    "CORR_TYPE", descriptions.getcell("POLARIZATION_ID", number)
-                ).tolist()
-                hands = next(
-                    ([types.index(t) for t in pair] for pair in _HANDS if set(pair) <= set(types)),
-                    [],
-                )
-                if len(channels := chosen_channels(selection, row, len(frequencies))):
-                    self._spectral_frame = spectra.getcell("MEAS_FREQ_REF", row)
-                    yield Window(
-                        number,
-                        channels,
-                        frequencies[channels],
-                        widths[channels],
-                        hands,
-                        (len(frequencies), len(types)),
-                    )
-
-    def _scan(self, main: Any) -> None:
-        """Keep only the windows and fields that have rows to image."""
-        descriptions, fields = set[int](), set[int]()
-        for start in range(0, main.nrows(), _SCAN_ROWS):
-            columns = {
-                name: main.getcol(name, start, _SCAN_ROWS)
-                for name in ("DATA_DESC_ID", "FIELD_ID", "UVW", "FLAG_ROW", "ANTENNA1", "ANTENNA2")
+            self.subtables = Subtables(self.path, main)
+            start = float(np.nan_to_num(main.getcell("TIME", 0))) if main.nrows() else 0.0
+            self._rows = RowSelection(selection, self.subtables, start)
+            self.windows, by_item = self._choose_windows(selection.spw)
+            present = self._scan(main)
+            # Whether each item of the selection matches anything, by option and text.
+            self.matched = self._rows.matched | {
+                ("spw", item): bool(present & taken) for item, taken in by_item.items()
             }
-            usable = _usable_rows(columns.__getitem__) & np.isin(columns["FIELD_ID"], self._fields)
-            for number in self.windows.keys() & np.unique(columns["DATA_DESC_ID"][usable]).tolist():
-                rows = usable & (columns["DATA_DESC_ID"] == number)
-                descriptions.add(number)
-                fields.update(np.unique(columns["FIELD_ID"][rows]).tolist())
-                per_metre = self.windows[number].frequencies.max() / speed_of_light
-                metres = np.hypot(*columns["UVW"][rows, :2].T)
-                limit = self._range.longest * (1 if self._range.in_wavelengths else per_metre)
-                self.longest = max(self.longest, min(metres.max() * per_metre, limit))
-        self.windows = {number: self.windows[number] for number in sorted(descriptions)}
-        self._fields = sorted(fields)
+            self.windows = {
+                number: self.windows[number]
+                for _, number in sorted(self.parts, key=lambda key: key[1])
+            }
+            self._check_frequencies()
+            self._has_spectrum = _SPECTRUM in main.colnames() and self._is_filled(main, _SPECTRUM)
+            self.column = self._choose_column(main, selection.data_column)
+        self.fields = {n: self.subtables.field(n) for n in sorted({n for n, _ in self.parts})}
+
+    def chunks(self, window: Window, wanted: np.ndarray, stokes: str) -> Iterator[Chunk]:
+        """Of those indices among the window's selected channels."""
+        with open_table(self.path) as main:
+            for rows in self.row_groups(main, window):
+                yield self._read(rows, window, wanted, stokes, self.column)
+
+    def channel_weights(self, window: Window, stokes: str) -> np.ndarray:
+        """The summed weights of its selected channels, estimated from some rows of a large set."""
+        wanted = np.arange(len(window.channels))
+        with open_table(self.path) as main:
+            part = min(1.0, _PREVIEW_ROWS / self._count(window))
+            groups = self.row_groups(main, window, part)
+            chunks = (self._read(rows, window, wanted, stokes, self.column) for rows in groups)
+            return sum((chunk.weights.sum(axis=0) for chunk in chunks), 0.0 * wanted) / part
+
+    def row_groups(self, main: Any, window: Window, part: float = 1.0) -> Iterator[Any]:
+        """The window's selected rows, flagged or not, or a random ``part`` of them."""
+        random = np.random.default_rng(0)
+        for start, columns in blocks(main):
+            chosen = (columns("DATA_DESC_ID") == window.description) & self._rows.admits(columns)
+            numbers = start + np.flatnonzero(chosen)
+            numbers = numbers if part == 1 else numbers[random.random(len(numbers)) < part]
+            yield from in_chunks(main, numbers, window)
+
+    def _count(self, window: Window) -> int:
+        return sum(part.rows for (_, n), part in self.parts.items() if n == window.description)
+
+    def _choose_windows(self, text: str | None) -> tuple[dict[int, Window], dict[str, set[int]]]:
+        """Also gives the data descriptions of which each item takes a channel."""
+        windows, by_item = {}, dict[str, set[int]]()
+        for window in self.subtables.windows():
+            items = channels_by_item(text, window.number, window.frequencies, window.widths)
+            for item, taken in items.items() if text else ():
+                by_item.setdefault(item, set()).update([window.description] * bool(taken.any()))
+            if (chosen := np.logical_or.reduce(list(items.values()))).any():
+                windows[window.description] = replace(
+                    window,
+                    channels=window.channels[chosen],
+                    frequencies=window.frequencies[chosen],
+                    widths=window.widths[chosen],
+                )
+        return windows, by_item
+
+    def _scan(self, main: Any) -> set[int]:
+        """Find the parts. Returns the data descriptions that have any row."""
+        present, counts = set[int](), np.zeros(2, int)
+        for _, columns in blocks(main):
+            descriptions = columns("DATA_DESC_ID")
+            present.update(np.unique(descriptions).tolist())
+            chosen = self._rows.admits(columns) & np.isin(descriptions, list(self.windows))
+            crossed = chosen & _are_baselines(columns)
+            counts += chosen.sum(), crossed.sum()
+            usable = np.flatnonzero(crossed & ~columns("FLAG_ROW"))
+            keys = columns("FIELD_ID")[usable].astype(int) << 32 | descriptions[usable]
+            order = np.argsort(keys, kind="stable")
+            for rows in np.split(usable[order], np.flatnonzero(np.diff(keys[order])) + 1):
+                if len(rows):
+                    self._add_part(columns, rows)
+        if counts[0]:
+            self.loss = LOSSES[2 if counts[1] and not self.parts else 0]
+        return present
+
+    def _add_part(self, columns: Columns, rows: np.ndarray) -> None:
+        key = int(columns("FIELD_ID")[rows[0]]), int(columns("DATA_DESC_ID")[rows[0]])
+        part, times = self.parts.setdefault(key, Part()), np.nan_to_num(columns("TIME")[rows])
+        part.rows += len(rows)
+        part.start, part.end = min(part.start, times.min()), max(part.end, times.max())
+        for name in ("ANTENNA1", "ANTENNA2"):
+            part.antennas.update(np.unique(columns(name)[rows]).tolist())
+        per_metre = self.windows[key[1]].frequencies.max() / speed_of_light
+        metres = np.hypot(*columns("UVW")[rows, :2].T)
+        limit = self._range.longest * (1 if self._range.in_wavelengths else per_metre)
+        self.longest = max(self.longest, min(metres.max() * per_metre, limit))
+
+    def _check_frequencies(self) -> None:
         for window in self.windows.values():
-            if not window.hands:
-                raise InputError(f"{self.path} has no correlation from which Stokes I follows")
             if not np.all(np.isfinite(window.frequencies) & (window.frequencies > 0)):
                 raise InputError(f"{self.path} has channels without a frequency")
 
-    def _read_pointing(self, field: int) -> Pointing:
-        with open_table(self.path / "FIELD") as table:
-            longitude, latitude = table.getcell("PHASE_DIR", field)[0].tolist()
-            measure = table.getcolkeywords("PHASE_DIR").get("MEASINFO", {})
-            frame = measure.get("Ref", "J2000")
-            if "VarRefCol" in measure:
-                frame = table.getcell(measure["VarRefCol"], field)
-                frame = dict(
-                    zip(measure.get("TabRefCodes", ()), measure.get("TabRefTypes", ()), strict=True)
-                ).get(frame, frame)
-            moving = (
-                "EPHEMERIS_ID" in table.colnames() and table.getcell("EPHEMERIS_ID", field) >= 0
-            )
-        if moving or frame not in SKY_FRAMES:
-            kind = "follows an ephemeris" if moving else f"is in the frame {frame}"
-            raise InputError(
-                f"the phase centre of {self.path} {kind}; it must be J2000, ICRS or B1950"
-            )
-        cards: dict[str, Any] = {"OBJECT": header_text(self.field_names[field])}
-        with open_table(self.path / "OBSERVATION") as table:
-            if table.nrows():
-                cards["TELESCOP"] = header_text(table.getcell("TELESCOPE_NAME", 0))
-        with open_table(self.path) as main:
-            start = np.datetime64("1858-11-17") + np.timedelta64(
-                int(np.nan_to_num(main.getcell("TIME", 0))), "s"
-            )
-        spectral = dict(enumerate(_SPECTRAL_FRAMES)).get(self._spectral_frame, "")
-        return Pointing(longitude, latitude, frame, spectral, cards | {"DATE-OBS": str(start)})
+    def _is_filled(self, main: Any, name: str) -> bool:
+        """Some programs create a column, and leave all of it zero or undefined."""
+        for window in self.subtables.windows():
+            for start, columns in blocks(main):
+                numbers = start + np.flatnonzero(columns("DATA_DESC_ID") == window.description)
+                for rows in in_chunks(main, numbers, window):
+                    if (np.abs(cells(rows, name, window.channels, window)[0]) > 0).any():
+                        return True
+        return False
 
-    def _row_groups(
-        self, main: Any, window: Window, fields: Collection[int] | None
-    ) -> Iterator[Any]:
-        most = max(1, CHUNK_VALUES // (window.cell_shape[0] * window.cell_shape[1] + 8))
-        for start in range(0, main.nrows(), _SCAN_ROWS):
-            chosen = main.getcol("DATA_DESC_ID", start, _SCAN_ROWS) == window.description
-            if fields is not None:
-                chosen &= np.isin(main.getcol("FIELD_ID", start, _SCAN_ROWS), list(fields))
-            numbers = start + np.flatnonzero(chosen)
-            for first in range(0, len(numbers), most):
-                with main.selectrows(numbers[first : first + most]) as rows:
-                    yield rows
+    def _choose_column(self, main: Any, wanted: str | None) -> str:
+        choices = ["CORRECTED_DATA", "DATA"]
+        if wanted:
+            choices = [wanted, wanted.upper(), f"{wanted.upper()}_DATA"]
+        if not (found := [name for name in choices if name in main.colnames()]):
+            raise InputError(f"{self.path} has no column {wanted or 'DATA'}")
+        description = main.getcoldesc(found[0])
+        if description["valueType"] not in ("complex", "dcomplex") or not description.get("ndim"):
+            raise InputError(f"the column {found[0]} of {self.path} holds no visibilities")
+        if self.parts and not self._has_values(main, found[0]):
+            if wanted or len(found) == 1:
+                logger.warning("the column %s of %s is empty", found[0], self.path)
+            else:
+                logger.warning("%s of %s is empty, so DATA is imaged", found[0], self.path)
+                return found[1]
+        return found[0]
+
+    def _has_values(self, main: Any, name: str) -> bool:
+        """In the selection, unless all of that is flagged."""
+        is_flagged = True
+        for window in self.windows.values():
+            for rows in self.row_groups(main, window):
+                values, flags = (cells(rows, n, window.channels, window)[0] for n in (name, "FLAG"))
+                if ((np.abs(values) > 0) & (flags == 0)).any():
+                    return True
+                is_flagged &= bool(flags.all())
+        return is_flagged
 
     def _read(
-        self, rows: Any, window: Window, channels: np.ndarray, frequencies: np.ndarray
+        self, rows: Any, window: Window, wanted: np.ndarray, stokes: str, column: str
     ) -> Chunk:
-        def cells(name: str) -> np.ndarray:
-            span = rows.getcolslice(
-                name, [int(channels[0]), 0], [int(channels[-1]), window.cell_shape[1] - 1]
-            )
-            return span[..., window.hands][:, channels - channels[0]]
-
-        uvw, values = rows.getcol("UVW"), cells(self._column)
-        has_spectrum = "WEIGHT_SPECTRUM" in rows.colnames() and rows.iscelldefined(
-            "WEIGHT_SPECTRUM", 0
+        factors, columns = recipe(window.correlations, stokes), cache(rows.getcol)
+        hands, channels = np.flatnonzero(factors), window.channels[wanted]
+        values, is_filled = cells(rows, column, channels, window)
+        values, flags = values[..., hands], cells(rows, "FLAG", channels, window)[0][..., hands]
+        weights = np.broadcast_to(columns("WEIGHT")[:, None, hands], values.shape)
+        if self._has_spectrum:
+            spectra, has_spectrum = cells(rows, _SPECTRUM, channels, window)
+            weights = np.where(has_spectrum[:, None, None], spectra[..., hands], weights)
+        uvw = columns("UVW")
+        good, survivors = np.ones(values.shape[:2], bool), []
+        for passes in (
+            _are_baselines(columns)[:, None],
+            self._range.admits(
+                np.hypot(*uvw[:, :2].T), window.frequencies[wanted] / speed_of_light
+            ),
+            ~(flags.any(axis=-1) | columns("FLAG_ROW")[:, None]),
+            (np.isfinite(weights) & (weights > 0)).all(axis=-1),
+            np.isfinite(values).all(axis=-1) & is_filled[:, None],
+        ):
+            good &= passes
+            survivors.append(np.count_nonzero(good))
+        combined = np.zeros(good.shape)  # the inverse variance of the sum
+        combined[good] = 1 / np.sum(np.abs(factors[hands]) ** 2 / weights[good].astype(float), -1)
+        values = (np.where(good[..., None], values, 0) * factors[hands]).sum(axis=-1)
+        return Chunk(
+            uvw, columns("TIME"), columns("FIELD_ID"), values, combined, np.array(survivors)
         )
-        # Some programs create that column and leave it zero.
-        if not (has_spectrum and (weights := cells("WEIGHT_SPECTRUM")).any()):
-            weights = np.broadcast_to(rows.getcol("WEIGHT")[:, None, window.hands], values.shape)
-        good = (~cells("FLAG") & np.isfinite(values) & np.isfinite(weights) & (weights > 0)).all(
-            axis=-1
-        )
-        good &= _usable_rows(rows.getcol)[:, None] & self._range.admits(
-            np.hypot(*uvw[:, :2].T), frequencies / speed_of_light
-        )
-        # The inverse variance of the hands' mean.
-        combined = np.zeros(good.shape)
-        combined[good] = len(window.hands) ** 2 / np.sum(1 / weights[good].astype(float), axis=-1)
-        return Chunk(uvw, np.where(good[..., None], values, 0).mean(axis=-1), combined)
 
 
-def _usable_rows(column: Callable[[str], np.ndarray]) -> np.ndarray:
-    crossed = column("ANTENNA1") != column("ANTENNA2")
-    return crossed & ~column("FLAG_ROW") & np.isfinite(column("UVW")).all(axis=1)
+def blocks(main: Any) -> Iterator[tuple[int, Columns]]:
+    """The first row and the columns of each block of rows."""
+    for start in range(0, main.nrows(), _SCAN_ROWS):
+        yield start, cache(partial(main.getcol, startrow=start, nrow=_SCAN_ROWS))
+
+
+def in_chunks(main: Any, numbers: np.ndarray, window: Window) -> Iterator[Any]:
+    """Those rows of one window, as tables of a size that can be read at once."""
+    most = max(1, CHUNK_VALUES // (window.cell_shape[0] * window.cell_shape[1] + 8))
+    for first in range(0, len(numbers), most):
+        with main.selectrows(numbers[first : first + most]) as rows:
+            yield rows
+
+
+def cells(
+    rows: Any, name: str, channels: np.ndarray, window: Window
+) -> tuple[np.ndarray, np.ndarray]:
+    """``(row, channel, correlation)``, and which rows have the cell. The others are zero."""
+    corners = [int(channels[0]), 0], [int(channels[-1]), window.cell_shape[1] - 1]
+    with suppress(RuntimeError):
+        span = rows.getcolslice(name, *corners)
+        return span[:, channels - channels[0]], np.ones(len(span), bool)
+    is_there = np.array([rows.iscelldefined(name, row) for row in range(rows.nrows())])
+    values = np.zeros((len(is_there), len(channels), window.cell_shape[1]), np.float32)
+    if is_there.any():
+        with rows.selectrows(np.flatnonzero(is_there)) as filled:
+            span = filled.getcolslice(name, *corners)
+        values = values.astype(span.dtype)
+        values[is_there] = span[:, channels - channels[0]]
+    return values, is_there
+
+
+def _are_baselines(columns: Columns) -> np.ndarray:
+    crossed = columns("ANTENNA1") != columns("ANTENNA2")
+    return crossed & np.isfinite(columns("UVW")).all(axis=1)

@@ -1,26 +1,34 @@
-"""Selections of fields, channels and baselines in CASA's notation. They never reach a query."""
+"""Selections of channels and baseline lengths in CASA's notation. They never reach a query."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from muffin_task.errors import InputError
 
-_RUN = re.compile(r"(\d{1,9})(?:\s*~\s*(\d{1,9}))?")
-_LENGTH = r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)\s*(km|m|[km]?lambda)?"
-_FACTORS = {"m": 1.0, "km": 1e3, "lambda": 1.0, "klambda": 1e3, "mlambda": 1e6}
+_RUN = re.compile(r"(\d{1,9})(?:\s*~\s*(\d{1,9}))?|([<>])\s*(\d{1,9})")
+_NUMBER = r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)"
+_METRES, _WAVELENGTHS = (
+    {"": 1.0, "m": 1.0, "km": 1e3},
+    {"lambda": 1.0, "klambda": 1e3, "mlambda": 1e6},
+)
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+_ALL = range(2**31)
 
 
 @dataclass(frozen=True)
 class Selection:
     """None stands for all, or for the usual column."""
 
-    field: str | None
-    spw: str | None
-    uvrange: str | None
-    data_column: str | None
+    field: str | None = None
+    spw: str | None = None
+    uvrange: str | None = None
+    timerange: str | None = None
+    scan: str | None = None
+    antenna: str | None = None
+    intent: str | None = None
+    data_column: str | None = None
 
 
 @dataclass(frozen=True)
@@ -33,17 +41,9 @@ class UvRange:
     def parse(cls, text: str | None) -> "UvRange":
         if text is None:
             return cls()
-        if match := re.fullmatch(rf"{_LENGTH}\s*~\s*{_LENGTH}", text.lower()):
-            units = match[2] or match[4] or "m", match[4] or match[2] or "m"
-            if len({"lambda" in unit for unit in units}) == 1:
-                return cls(
-                    float(match[1]) * _FACTORS[units[0]],
-                    float(match[3]) * _FACTORS[units[1]],
-                    "lambda" in units[0],
-                )
-        elif match := re.fullmatch(rf"([<>])\s*{_LENGTH}", text.lower()):
-            limit, unit = float(match[2]) * _FACTORS[match[3] or "m"], match[3] or "m"
-            return cls(*((0.0, limit) if match[1] == "<" else (limit, np.inf)), "lambda" in unit)
+        for units in (_METRES, _WAVELENGTHS):
+            if ends := _interval(text.replace("λ", "lambda"), units):
+                return cls(*ends, units is _WAVELENGTHS)
         raise InputError(f"uvrange must be like 0.1~50klambda, >100m or <20km, not {text!r}")
 
     def admits(self, metres: np.ndarray, per_metre: np.ndarray) -> np.ndarray:
@@ -52,32 +52,54 @@ class UvRange:
         return (lengths >= self.shortest) & (lengths <= self.longest)
 
 
-def chosen_fields(text: str | None, names: Sequence[str]) -> list[int]:
-    """A name may hold commas or digits: an exact match comes first."""
-    if text is None or text == "*":
-        return list(range(len(names)))
-    items = [text] if text in names else [item.strip() for item in text.split(",")]
-    runs = [_run(item) for item in items if item not in names or item.isdecimal()]
-    return [
-        n for n, name in enumerate(names) if name in items or any(n in run for run in runs if run)
-    ]
+def channels_by_item(
+    text: str | None, window: int, frequencies: np.ndarray, widths: np.ndarray
+) -> dict[str, np.ndarray]:
+    """For each item of the selection, which of the window's channels it takes."""
+    chosen, numbers = {}, np.arange(len(frequencies))
+
+    def channels(part: str) -> np.ndarray:
+        if ends := _interval(part, _HERTZ):
+            return (frequencies + widths / 2 > ends[0]) & (frequencies - widths / 2 < ends[1])
+        limits, mark, step = part.partition("^")
+        if not (run := run_of(limits or "*")) or (mark and not (run_of(step) or [0])[0]):
+            raise fault
+        stride = run_of(step)[0] if mark else 1
+        return np.isin(numbers, numbers[run.start : run.stop : stride])
+
+    fault = InputError(f"spw must be like 0,2~3 or 0:4~20;30~59 or *:1.4~1.5GHz, not {text!r}")
+    for item in filter(None, map(str.strip, (text or "*").split(","))):
+        windows, colon, parts = item.partition(":")
+        if not (run := run_of(windows)) and not _interval(windows, _HERTZ):
+            raise fault
+        is_taken = window in run if run else channels(windows).any()
+        for part in parts.split(";") if colon else "*":
+            if not part.strip():
+                raise fault
+            name = f"{windows}:{part.strip()}" if colon else item
+            chosen[name] = channels(part.strip()) & is_taken
+    return chosen
 
 
-def chosen_channels(text: str | None, window: int, count: int) -> np.ndarray:
-    chosen = np.full(count, text is None)
-    for item in text.split(",") if text else ():
-        windows, colon, channels = item.partition(":")
-        runs = [_run(part) for part in (windows, *(channels.split(";") if colon else "*"))]
-        if not all(runs):
-            raise InputError(f"spw must be like 0,2~3 or 0:4~20;30~59, not {text!r}")
-        for run in runs[1:] if window in runs[0] else ():
-            chosen[run.start : run.stop] = True
-    return np.flatnonzero(chosen)
-
-
-def _run(text: str) -> range:
+def run_of(text: str) -> range:
     """Empty if the text is no number or range."""
     if text.strip() == "*":
-        return range(2**31)
-    match = _RUN.fullmatch(text.strip())
-    return range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+        return _ALL
+    if not (match := _RUN.fullmatch(text.strip())):
+        return range(0)
+    if match[3]:
+        return _ALL[: int(match[4])] if match[3] == "<" else _ALL[int(match[4]) + 1 :]
+    return range(int(match[1]), int(match[2] or match[1]) + 1)
+
+
+def _interval(text: str, units: dict[str, float]) -> tuple[float, float] | None:
+    """Of A~B, <B or >A. A unit at one end serves both."""
+    text = text.strip().lower()
+    if match := re.fullmatch(rf"{_NUMBER}\s*([a-z]*)\s*~\s*{_NUMBER}\s*([a-z]*)", text):
+        first, last = match[2] or match[4], match[4] or match[2]
+        if first in units and last in units:
+            return float(match[1]) * units[first], float(match[3]) * units[last]
+    elif (match := re.fullmatch(rf"([<>])\s*{_NUMBER}\s*([a-z]*)", text)) and match[3] in units:
+        limit = float(match[2]) * units[match[3]]
+        return (0.0, limit) if match[1] == "<" else (limit, np.inf)
+    return None

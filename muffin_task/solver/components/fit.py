@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from muffin_task.deconvolution.noise import NOISE_FLOOR, robust_rms
+from muffin_task.deconvolution.norms import energy
 from muffin_task.sky.components import Components, Pen, Stamps
 from muffin_task.solver.components.matched_filter import NEIGHBOURHOOD, SHARP, MatchedFilter
 from muffin_task.solver.components.neighbours import Chains, NeighbourFit, blending
@@ -79,7 +80,7 @@ class ComponentFit:
                 change = self.draw(trial) - drawn
                 predicted = self._observation.prediction(change)
                 now_seen = self._view(residual - predicted, sharp)
-                if self._gain(change, seen, now_seen) >= 0:
+                if self._is_better(change, seen, now_seen):
                     break
                 # Under high sidelobes, distant components overshoot together.
                 trial = Components(
@@ -120,12 +121,16 @@ class ComponentFit:
         matched = self.matched.apply(residual)
         return self.matched.sharpen(matched) if sharp else matched
 
-    def _gain(self, change: np.ndarray, before: np.ndarray, after: np.ndarray) -> float:
-        """The fall in χ², which for a quadratic is the step times the mean gradient."""
-        gains = [
-            np.sum(c * (b + a), dtype=float) for c, b, a in zip(change, before, after, strict=True)
+    def _is_better(self, change: np.ndarray, before: np.ndarray, after: np.ndarray) -> bool:
+        """The fall in χ² is the step times the mean gradient. Under an indefinite PSF it can fall
+        for ever, while the residual grows.
+        """
+        sums = [
+            [np.sum(c * (b + a), dtype=float), energy(b), energy(a)]
+            for c, b, a in zip(change, before, after, strict=True)
         ]
-        return float(np.nansum(self._share.gather(gains) / self.noise**2))
+        gain, old, new = np.nansum(self._share.gather(sums) / self.noise[:, None] ** 2, axis=0)
+        return bool(gain >= 0 and new <= 2 * old)
 
     def _errors(self, components: Components, residual: np.ndarray, quiet: np.ndarray) -> Errors:
         """From what the residual's noise does to a point anywhere."""

@@ -1,0 +1,83 @@
+"""Directions on the sky, and visibilities turned from one phase centre to another."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from astropy.coordinates import FK4, FK5, ICRS, Angle, Galactic, SkyCoord
+
+from muffin_task.errors import InputError
+
+Direction = tuple[float, float]  # longitude and latitude in radians
+
+# The frames of fields, each under the name of those that differ from it by under 0.1 arcsec.
+ALIKE_FRAMES = {"J2000": "J2000", "ICRS": "J2000", "B1950": "B1950", "B1950_VLA": "B1950_VLA"}
+_FRAMES = {"J2000": FK5(), "FK5": FK5(), "ICRS": ICRS(), "GALACTIC": Galactic()}
+_FRAMES |= dict.fromkeys(("B1950", "B1950_VLA", "FK4"), FK4())
+
+
+def axes(direction: Direction) -> np.ndarray:
+    """The rows are the unit vectors of u, v and w: east, north, and towards the direction."""
+    (sin_x, sin_y), (cos_x, cos_y) = np.sin(direction), np.cos(direction)
+    return np.array(
+        [
+            [-sin_x, cos_x, 0],
+            [-sin_y * cos_x, -sin_y * sin_x, cos_y],
+            [cos_y * cos_x, cos_y * sin_x, sin_y],
+        ]
+    )
+
+
+def separation(first: Direction, second: Direction) -> float:
+    """The chord, which for neighbours is the angle."""
+    return float(np.linalg.norm(axes(first)[2] - axes(second)[2]))
+
+
+def middle(directions: Sequence[Direction]) -> Direction:
+    x, y, z = np.mean([axes(direction)[2] for direction in directions], axis=0)
+    return float(np.arctan2(y, x)), float(np.arctan2(z, np.hypot(x, y)))
+
+
+def in_frame(direction: Direction, frame: str, target: str) -> Direction:
+    """CASA takes J2000 and ICRS to be the same, and so do we."""
+    if ALIKE_FRAMES.get(frame, frame)[:5] == ALIKE_FRAMES.get(target, target)[:5]:
+        return direction
+    place = SkyCoord(*direction, unit="rad", frame=_FRAMES[frame]).transform_to(_FRAMES[target])
+    return float(place.spherical.lon.rad), float(place.spherical.lat.rad)
+
+
+def parse_direction(text: str, target: str) -> Direction:
+    """Such as "J2000 19h59m28.5 +40d44m01.5", in the frame ``target``, which is the default."""
+    words = text.replace(",", " ").split() or [""]
+    frame = words.pop(0).upper() if words[0].upper() in _FRAMES else target
+    try:
+        if len(words) == 6:
+            words = [":".join(words[:3]), ":".join(words[3:])]
+        first, second = words
+        longitude = _angle(first, "deg" if frame == "GALACTIC" else "hourangle")
+        latitude = _angle(second, "deg")
+        if not (abs(latitude) <= np.pi / 2 and np.isfinite(longitude)):
+            raise ValueError
+    except (ValueError, TypeError, OverflowError):
+        raise InputError(
+            "phasecenter must be a field's number or name, or a direction such as "
+            f"'J2000 19h59m28.5 +40d44m01.5' or 'ICRS 299.87deg 40.73deg', not {text!r}"
+        ) from None
+    return in_frame(
+        (longitude, latitude), frame.replace("FK5", "J2000").replace("FK4", "B1950"), target
+    )
+
+
+def turned(uvw: np.ndarray, rotation: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | float]:
+    """Baselines in wavelengths about the new centre, and the factor that takes values there."""
+    if rotation is None:
+        return uvw, 1.0
+    new = uvw @ rotation.T
+    return new, np.exp(2j * np.pi * (uvw[..., 2] - new[..., 2]))
+
+
+def _angle(text: str, colons: str) -> float:
+    """``colons`` is the unit of 12:34:56. CASA writes degrees as 12.34.56.7."""
+    if dotted := re.fullmatch(r"([+-]?\d+)\.(\d+)\.([\d.]+)", text):
+        return float(Angle(":".join(dotted.groups()), "deg").rad)
+    return float((Angle(text, colons) if ":" in text else Angle(text)).rad)

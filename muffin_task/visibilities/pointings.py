@@ -1,0 +1,203 @@
+"""The image's centre, and the pointings that see it: where each aims, and with which dish."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from muffin_task.errors import InputError
+from muffin_task.formats.measurement_set.main_table import MeasurementSet
+from muffin_task.formats.measurement_set.subtables import Field
+from muffin_task.visibilities.gridding import ARCSEC
+from muffin_task.visibilities.phase_centres import (
+    ALIKE_FRAMES,
+    Direction,
+    axes,
+    middle,
+    parse_direction,
+    separation,
+)
+from muffin_task.visibilities.primary_beams import Dish, announce, choose_dish
+
+logger = logging.getLogger(__name__)
+
+Box = tuple[slice, slice]
+_SAME_CENTRE = 0.02  # pixels
+_SAME_AIM = 1e-3  # of the beam's radius, which changes no gain by more than 0.2%
+
+
+@dataclass(frozen=True)
+class Pointing:
+    aim: np.ndarray  # east, north and forwards, as seen from the image's centre
+    dish: Dish | None  # None for a gain of 1 everywhere
+    box: Box  # the pixels that it sees
+
+
+class Pointings:
+    def __init__(
+        self,
+        sets: Sequence[MeasurementSet],
+        phasecenter: str | None,
+        shape: tuple[int, int],
+        cell: float,
+        with_beams: bool | None,
+    ) -> None:
+        """``cell`` is in radians. If ``with_beams`` is None, only a mosaic has them."""
+        self.shape, self.cell = shape, cell
+        self._fields = {(ms.path, n): field for ms in sets for n, field in ms.fields.items()}
+        self.frame = self._check_frames()
+        centres = [field.centre for field in self._fields.values()]
+        is_spread = any(separation(c, centres[0]) > _SAME_CENTRE * cell for c in centres)
+        self.centre = middle(centres) if is_spread else centres[0]
+        if phasecenter is not None:
+            self.centre = self._parse(phasecenter, sets[0])
+        self.all: list[Pointing] = []
+        # Their indices by set, field and data description. What misses the image has none.
+        self._index: dict[tuple[Path, int, int], int] = {}
+        if with_beams or (with_beams is None and is_spread):
+            self._find_beams(sets, phasecenter is None)
+        self.has_beams = bool(with_beams) or len(self.all) > 1
+        if len(self.all) <= 1:
+            aim, dish = (
+                (self.all[0].aim, self.all[0].dish) if self.has_beams else (np.eye(3)[2], None)
+            )
+            self.all = [Pointing(aim, dish, (slice(0, shape[0]), slice(0, shape[1])))]
+        if not self._index:
+            self._index = {(ms.path, *key): 0 for ms in sets for key in ms.parts}
+            if phasecenter is None:
+                self._check_connected(
+                    centres, [np.hypot(*shape) * cell / 2] * len(centres), list(self._fields)
+                )
+
+    def index(self, ms: MeasurementSet, field: int, description: int) -> int | None:
+        return self._index.get((ms.path, field, description))
+
+    def rotation(self, ms: MeasurementSet, field: int) -> np.ndarray | None:
+        """Of baselines, from the field's phase centre to the image's; None if they are the same."""
+        centre = ms.fields[field].centre
+        is_same = separation(centre, self.centre) <= 1e-6 * self.cell
+        return None if is_same else axes(self.centre) @ axes(centre).T
+
+    def gain(self, pointing: Pointing, frequency: float) -> np.ndarray:
+        """Within its box."""
+        assert pointing.dish is not None
+        north, west = (
+            (np.arange(n)[s] - n // 2) * self.cell
+            for n, s in zip(self.shape, pointing.box, strict=True)
+        )
+        return pointing.dish.gain(_off_axis(-west, north[:, None], pointing.aim), frequency)
+
+    def _check_frames(self) -> str:
+        first = next(iter(self._fields))
+        for key, field in self._fields.items():
+            if field.is_moving or field.frame not in ALIKE_FRAMES:
+                kind = (
+                    "follows an ephemeris" if field.is_moving else f"is in the frame {field.frame}"
+                )
+                raise InputError(
+                    f"the phase centre of {key[0]} {kind}; it must be J2000, ICRS or B1950"
+                )
+            if ALIKE_FRAMES[field.frame][:5] != ALIKE_FRAMES[self._fields[first].frame][:5]:
+                raise InputError(
+                    f"the phase centres of {self._name(first)} and {self._name(key)} differ in "
+                    f"frame, {self._fields[first].frame} and {field.frame}"
+                )
+        return self._fields[first].frame
+
+    def _name(self, key: tuple[Path, int]) -> str:
+        return f"field {key[1]} ({self._fields[key].name}) of {key[0]}"
+
+    def _parse(self, text: str, ms: MeasurementSet) -> Direction:
+        names = ms.subtables.column("FIELD", "NAME")
+        if text.isdecimal() and text not in names and int(text) >= len(names):
+            raise InputError(f"phasecenter is field {text}, but {ms.path} has {len(names)} fields")
+        if text.isdecimal() and int(text) < len(names):
+            return ms.subtables.field(int(text)).centre
+        if text in names:
+            return ms.subtables.field(names.index(text)).centre
+        return parse_direction(text, self.frame)
+
+    def _find_beams(self, sets: Sequence[MeasurementSet], must_touch: bool) -> None:
+        aims, reaches, keys, dishes = [], [], [], dict[Dish, str]()
+        for ms in sets:
+            telescope = next(iter(ms.subtables.column("OBSERVATION", "TELESCOPE_NAME")), "")
+            diameters = dict(enumerate(ms.subtables.column("ANTENNA", "DISH_DIAMETER")))
+            lowest = min(window.frequencies.min() for window in ms.windows.values())
+            for (number, description), part in ms.parts.items():
+                diameter = _typical([diameters.get(n) or np.nan for n in part.antennas])
+                frequencies = ms.windows[description].frequencies
+                dish = choose_dish(telescope, diameter, frequencies, str(ms.path))
+                dishes[dish], field = telescope, ms.fields[number]
+                aims.append(field.aim)
+                reaches.append(dish.reach(lowest))
+                keys.append((ms.path, number))
+                if (index := self._add(field, dish, reaches[-1])) is not None:
+                    self._index[ms.path, number, description] = index
+        if must_touch:
+            self._check_connected(aims, reaches, keys)
+        if not self.all:
+            raise InputError("the image lies outside every primary beam; check phasecenter")
+        if missed := set(keys) - {key[:2] for key in self._index}:
+            logger.warning(
+                "the beams of %d fields miss the image, so they are left out", len(missed)
+            )
+        for dish, telescope in dishes.items():
+            announce(dish, telescope)
+
+    def _add(self, field: Field, dish: Dish, reach: float) -> int | None:
+        aim = axes(self.centre) @ axes(field.aim)[2]
+        middles = (self.shape[0] // 2 + aim[1] / self.cell, self.shape[1] // 2 - aim[0] / self.cell)
+        half = reach / self.cell + 1
+        y, x = (
+            slice(int(np.clip(at - half, 0, n)), int(np.clip(at + half + 1, 0, n)))
+            for at, n in zip(middles, self.shape, strict=True)
+        )
+        if aim[2] <= 0 or y.start == y.stop or x.start == x.stop:
+            return None
+        for index, other in enumerate(self.all):
+            if other.dish == dish and np.linalg.norm(other.aim - aim) < _SAME_AIM * reach:
+                box = [
+                    slice(min(a.start, b.start), max(a.stop, b.stop))
+                    for a, b in zip(other.box, (y, x), strict=True)
+                ]
+                self.all[index] = Pointing(other.aim, dish, (box[0], box[1]))
+                return index
+        self.all.append(Pointing(aim, dish, (y, x)))
+        return len(self.all) - 1
+
+    def _check_connected(
+        self,
+        directions: Sequence[Direction],
+        reaches: Sequence[float],
+        keys: Sequence[tuple[Path, int]],
+    ) -> None:
+        """Fields that do not touch are a target and its calibrators, not a mosaic."""
+        distinct = list({key: n for n, key in enumerate(keys)}.values())
+        vectors, radii = (
+            np.array([axes(directions[n])[2] for n in distinct]),
+            np.array(reaches)[distinct],
+        )
+        apart = np.linalg.norm(vectors[:, None] - vectors, axis=-1)
+        count, labels = csgraph.connected_components(
+            apart <= radii[:, None] + radii, directed=False
+        )
+        if count > 1:
+            other = int(np.argmax(labels != labels[0]))
+            raise InputError(
+                f"the phase centres of {self._name(keys[distinct[0]])} and "
+                f"{self._name(keys[distinct[other]])} differ by {apart[0, other] / ARCSEC:.3g} "
+                "arcsec, too far for a mosaic; select with field, or give phasecenter"
+            )
+
+
+def _off_axis(east: np.ndarray, north: np.ndarray, aim: np.ndarray) -> np.ndarray:
+    forwards = np.sqrt(np.maximum(1 - east**2 - north**2, 0))
+    return np.sqrt((east - aim[0]) ** 2 + (north - aim[1]) ** 2 + (forwards - aim[2]) ** 2)
+
+
+def _typical(diameters: Sequence[float]) -> float:
+    known = [diameter for diameter in diameters if diameter > 0]
+    return float(np.median(known)) if known else np.nan

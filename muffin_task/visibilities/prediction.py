@@ -1,0 +1,133 @@
+"""A model's visibilities."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.constants import speed_of_light
+
+from muffin_task.formats.measurement_set.correlations import response
+from muffin_task.formats.measurement_set.main_table import MeasurementSet
+from muffin_task.formats.measurement_set.model_column import ModelColumn, staging
+from muffin_task.formats.measurement_set.subtables import Window
+from muffin_task.runtime.share import Share
+from muffin_task.runtime.team import Team
+from muffin_task.visibilities.dataset import Dataset
+from muffin_task.visibilities.gridding import Gridder
+from muffin_task.visibilities.mosaic import Mosaic, View
+from muffin_task.visibilities.phase_centres import turned
+from muffin_task.visibilities.samples import pointing_runs
+from muffin_task.visibilities.spectral_frame import Portion
+
+
+class Seen(NamedTuple):
+    """One band of a model as one pointing sees it."""
+
+    gridder: Gridder
+    image: np.ndarray
+    slope: np.ndarray | None  # by ln ν
+
+    def predict(
+        self,
+        uvw: np.ndarray,
+        offsets: np.ndarray,
+        matters: Callable[[np.ndarray, np.ndarray], bool] = lambda *_: True,
+    ) -> np.ndarray:
+        """``matters`` says, from the slope and the visibilities without it, whether to add it."""
+        if not (len(uvw) and self.image.any()):
+            return np.zeros(len(uvw), np.complex64)
+        values = self.gridder.predict(uvw, self.image)
+        if self.slope is not None and self.slope.any() and matters(self.slope, values):
+            values += offsets * self.gridder.predict(uvw, self.slope)
+        return values
+
+
+class Sky(NamedTuple):
+    """One Stokes parameter's model in this rank's bands."""
+
+    model: np.ndarray
+    slopes: np.ndarray | None
+    mosaic: Mosaic
+    gridders: Sequence[Gridder]  # by pointing
+
+    def seen(self, band: int, pointing: int, view: View | None) -> Seen:
+        gridder = self.gridders[pointing]
+        image = self.model[band][gridder.box]
+        slope = None if self.slopes is None else self.slopes[band][gridder.box]
+        if view is None:
+            return Seen(gridder, image, slope)
+        slope = None if slope is None else view.factor * slope + view.slope * image
+        return Seen(gridder, view.factor * image, slope)
+
+
+def save_model(
+    dataset: Dataset,
+    columns: Sequence[ModelColumn],
+    skies: Mapping[str, Sky],
+    share: Share,
+    team: Team,
+) -> None:
+    """A table takes one writer at a time."""
+    by_set, ranks = {column.ms.path: column for column in columns}, share.ranks
+    with staging(columns, ranks):
+        for turn in range(ranks.size):
+            ranks.wait_for_all()
+            for ms, window, wanted in (
+                dataset.spectral.windows_of(share.own) if turn == ranks.rank else ()
+            ):
+                predict = partial(_predict_rows, dataset, skies, share, team, ms, window, wanted)
+                by_set[ms.path].write(window, wanted, predict)
+
+
+def _predict_rows(
+    dataset: Dataset,
+    skies: Mapping[str, Sky],
+    share: Share,
+    team: Team,
+    ms: MeasurementSet,
+    window: Window,
+    wanted: np.ndarray,
+    metres: np.ndarray,
+    times: np.ndarray,
+    fields: np.ndarray,
+    old: np.ndarray,
+) -> np.ndarray:
+    """A channel that several bands share gets their mean, to which each rank adds in its turn."""
+    runs = list(pointing_runs(dataset, ms, window, fields))
+    per_metre, own = window.frequencies[wanted] / speed_of_light, share.own
+    portions = list(dataset.spectral.portions(ms, window, wanted, times, range(own.stop)))
+
+    def predict(portion: Portion) -> np.ndarray:
+        values, band = (
+            np.zeros((*portion.shares.shape, old.shape[2]), old.dtype),
+            portion.band - own.start,
+        )
+        for stokes, sky in skies.items():
+            shown = response(window.correlations, stokes)
+            for (rows, pointing, rotation), view in zip(
+                runs, sky.mosaic.views(band, [run[1] for run in runs]), strict=True
+            ):
+                uvw, phases = turned(
+                    metres[rows, None] * per_metre[portion.channels, None], rotation
+                )
+                flat = sky.seen(band, pointing, view).predict(
+                    uvw.reshape(-1, 3), portion.offsets[rows].ravel()
+                )
+                values[rows] += (flat.reshape(len(rows), -1) / phases)[..., None] * shown
+        return values
+
+    is_imaged = np.zeros(len(old), bool)
+    for rows, *_ in runs:
+        is_imaged[rows] = True
+    covered, mine = np.zeros(old.shape[:2]), [p for p in portions if p.band in own]
+    new = dict(zip((p.band for p in mine), team.map(predict, mine), strict=True))
+    for band, channels, shares, _ in portions:
+        shares = shares * is_imaged[:, None]
+        covered[:, channels] += shares
+        if band in own:
+            part = (shares / np.maximum(covered[:, channels], 1e-30))[..., None]
+            old[:, channels] = (
+                np.where(part < 1, (1 - part) * old[:, channels], 0) + part * new[band]
+            )
+    return old
