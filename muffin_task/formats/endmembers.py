@@ -1,6 +1,7 @@
 """The spectra of a mixture's components, and the table that holds them."""
 
 import csv
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +11,20 @@ import numpy as np
 
 from muffin_task.errors import InputError
 from muffin_task.formats.opening import PathLike
-from muffin_task.formats.text import read_lines, table_rows, to_number
+from muffin_task.formats.text import read_lines
+from muffin_task.formats.text_table import Column, read_columns
 
-_AXIS_NAME = re.compile(r"(freq(uency)?|band|chan(nel)?)\b.*|freq(uency)?_\w*hz", re.IGNORECASE)
+logger = logging.getLogger(__name__)
+
+_FREQUENCY = re.compile(r"(freq(uency|uencies|s)?|nu|ν)(\b.*|_?\w*hz)", re.IGNORECASE)
+_OTHER_AXIS = re.compile(r"(band|chan(nel)?|wavelength|lambda|velocity)\b.*", re.IGNORECASE)
+_INDEX = re.compile(
+    r"((band|chan(nel)?|row)_?)?(index|idx|id|[ijkn#]|n[or]\.?|num(ber)?)"
+    r"|row|ch|plane|spw|unnamed: 0",
+    re.IGNORECASE,
+)
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+_JANSKY = {"kJy": 1e3, "mJy": 1e-3, "uJy": 1e-6, "µJy": 1e-6, "μJy": 1e-6, "nJy": 1e-9}
 _FREQUENCY_TOLERANCE = 1e-3
 
 
@@ -33,37 +45,79 @@ def write_endmembers(path: Path, endmembers: Endmembers, frequencies: np.ndarray
 
 
 def read_endmembers(path: PathLike, bands: int, frequencies: np.ndarray | None) -> Endmembers:
-    """A row for each band and a column for each component, under an optional line of names."""
-    rows = table_rows(read_lines(path))
-    names = rows.pop(0)[1] if rows and to_number(rows[0][1][0]) is None else []
-    if len(rows) != bands:
-        raise InputError(f"{path} has {len(rows)} rows of values, but the cube has {bands} bands")
-    columns = len(names) or len(rows[0][1])
-    for number, cells in rows:
-        if len(cells) != columns or any(to_number(cell) is None for cell in cells):
-            raise InputError(f"line {number} of {path} must hold {columns} numbers")
-    spectra = np.array([list(map(to_number, cells)) for _, cells in rows], float).T
-    kept = [
-        n
-        for n in range(columns)
-        if not _is_axis(names[n] if names else "", spectra[n], frequencies, path)
-    ]
-    names, spectra = names and [names[n] for n in kept], spectra[kept]
-    if not len(spectra):
-        raise InputError(f"{path} holds no spectrum")
-    return Endmembers(names or [f"component {n + 1}" for n in range(len(spectra))], spectra)
-
-
-def _is_axis(name: str, values: np.ndarray, frequencies: np.ndarray | None, path: PathLike) -> bool:
-    """Whether a column lists the bands, by its name or by its values."""
-    has_axis_name = bool(_AXIS_NAME.fullmatch(name))
-    if frequencies is None:
-        return has_axis_name
-    ratios = values / frequencies
-    matches = any(
-        np.allclose(ratios * unit, 1, rtol=_FREQUENCY_TOLERANCE) for unit in (1, 1e3, 1e6, 1e9)
+    """A row for each band and a column for each component. Fluxes come in Jy."""
+    table = read_columns(
+        read_lines(path), path, lambda names: any(map(_FREQUENCY.fullmatch, names))
     )
-    if has_axis_name and name.lower().startswith("freq") and not matches:
-        raise InputError(f"the frequencies in {path} are not those of the cube's bands")
-    # A named spectrum may happen to rise like the frequency.
-    return has_axis_name or (matches and (not name or ratios[0] > 1e-7))
+    if (rows := len(table[0].cells) if table else 0) != bands:
+        raise InputError(f"{path} has {rows} rows of values, but the cube has {bands} bands")
+    columns = [column for column in table if column.has_numbers]
+    if notes := [column.heading for column in table if column.heading and not column.has_numbers]:
+        logger.info("%s: left out as text: %s", path, ", ".join(notes))
+    order, spectra = np.arange(bands), []
+    for column in columns:
+        if (listed := _band_order(column, frequencies)) is not None:
+            order = listed
+        elif not _is_axis(column):
+            spectra.append(column)
+    if len(spectra) > 1 and spectra[0] is columns[0] and _is_bare_index(spectra):
+        del spectra[0]
+    if not spectra:
+        raise InputError(f"{path} holds no spectrum")
+    names, values = zip(*map(_in_jansky, spectra), strict=True)
+    return Endmembers(
+        [name or f"component {n + 1}" for n, name in enumerate(names)], np.array(values)[:, order]
+    )
+
+
+def _band_order(column: Column, frequencies: np.ndarray | None) -> np.ndarray | None:
+    """The row of each band, if the column lists their frequencies in any order."""
+    if frequencies is None:
+        return None
+    values, unit = column.numbers(), _HERTZ.get(column.unit.lower())
+    is_named = bool(unit or _FREQUENCY.fullmatch(column.name))
+    # A named spectrum may happen to rise like the frequency in GHz.
+    guesses = list(_HERTZ.values())[: 3 if column.heading and not is_named else None]
+    order = np.argsort(values, kind="stable")[np.argsort(np.argsort(frequencies, kind="stable"))]
+    for scale in [unit] if unit else guesses:
+        if np.allclose(values[order], frequencies / scale, rtol=_FREQUENCY_TOLERANCE, atol=0):
+            return order
+    if is_named:
+        raise InputError(f"the frequencies in {column.source} are not those of the cube's bands")
+    return None
+
+
+def _is_axis(column: Column) -> bool:
+    if _INDEX.fullmatch(column.name):
+        return bool(np.all(column.numbers() % 1 == 0))
+    return column.unit.lower() in _HERTZ or any(
+        pattern.fullmatch(column.name) for pattern in (_FREQUENCY, _OTHER_AXIS)
+    )
+
+
+def _is_bare_index(columns: list[Column]) -> bool:
+    """Whether the first counts the rows, though no name says so. Two rows are too few to tell."""
+    first, *others = columns
+    if len(first.cells) < 3 or not first.counts_rows:
+        return False
+    if first.heading:
+        logger.warning(
+            "%s: the column %r is taken for a spectrum; if it counts the bands, name it 'band'",
+            first.source,
+            first.heading,
+        )
+        return False
+    if not any(other.heading or np.any(other.numbers() % 1) for other in others):
+        raise InputError(
+            f"the first column of {first.source} may be an index or a spectrum; add a line of "
+            "names, in which an index is 'band'"
+        )
+    logger.info("%s: the first column counts the rows, so it is left out", first.source)
+    return True
+
+
+def _in_jansky(column: Column) -> tuple[str, np.ndarray]:
+    """The name loses a unit that the values no longer have."""
+    if scale := _JANSKY.get(column.unit.partition("/")[0].replace("jy", "Jy")):
+        return column.name, scale * column.numbers()
+    return column.heading, column.numbers()

@@ -9,7 +9,9 @@ from astropy.coordinates import EarthLocation
 
 from muffin_task.errors import InputError
 from muffin_task.formats.opening import PathLike
-from muffin_task.formats.text import read_lines, table_rows, to_number
+from muffin_task.formats.text import read_lines
+from muffin_task.formats.text_table import to_number
+from muffin_task.simulation.antenna_table import EARTH_RADII, on_earth, read_positions
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +28,6 @@ _SITES = {
     "SMA": (-155.48, 19.82),
     "WSRT": (6.60, 52.91),
 }
-_EARTH_RADII = (6.3e6, 6.4e6)  # metres
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,12 @@ class Layout:
         return np.triu_indices(len(self.positions), 1)
 
     def tracks(self, hour_angles: np.ndarray, declination: float) -> np.ndarray:
-        """``(time, baseline, 3)`` in metres; angles are in radians."""
+        """``(time, baseline, 3)`` in metres; angles are in radians.
+
+        Baselines point from the second antenna to the first, as in CASA's Measurement Sets.
+        """
         first, second = self.pairs
-        x, y, z = (self.positions[second] - self.positions[first]).T
+        x, y, z = (self.positions[first] - self.positions[second]).T
         angle = hour_angles[:, None] - self.longitude
         east, meridian = (
             np.sin(angle) * x + np.cos(angle) * y,
@@ -71,25 +75,17 @@ def spiral_array() -> Layout:
 
 
 def read_layout(path: PathLike) -> Layout:
-    """A table whose rows start with X, Y and Z in metres, or one of CASA's ``.cfg`` files."""
+    """A table of positions, or one of CASA's ``.cfg`` files."""
     lines = read_lines(path)
-    rows = []
-    for index, (number, cells) in enumerate(table_rows(lines)):
-        values = [to_number(cell) for cell in cells[:3]]
-        if len(values) == 3 and None not in values:
-            rows.append(values)
-        elif index or any(value is not None for value in values):
-            raise InputError(f"line {number} of {path} does not start with three coordinates")
-    positions = np.array(rows, float).reshape(-1, 3)
+    positions, is_local = read_positions(lines, path)
     if len(np.unique(positions, axis=0)) < 3:
         raise InputError(f"{path} must list at least three different antennas")
-    notes = (re.match(r'\s*"?#\s*(\w+)\s*=\s*([^"]*?)[\s,;"]*$', line) for line in lines)
-    header = {note[1].lower(): note[2].upper() for note in notes if note}
-    radii = np.linalg.norm(positions, axis=1)
-    if not header.get("coordsys", "").startswith(("LOC", "UTM", "ENU")):
-        if np.all((_EARTH_RADII[0] < radii) & (radii < _EARTH_RADII[1])):
+    notes = (re.match(r'\s*"?#\s*(\w+)\s*=([^"]*)', line) for line in lines)
+    header = {note[1].lower(): note[2].strip(" \t,;").upper() for note in notes if note}
+    if not (is_local or header.get("coordsys", "").startswith(("LOC", "UTM", "ENU"))):
+        if on_earth(positions):
             return Layout(positions)
-        if "coordsys" in header or radii.max() > _EARTH_RADII[0] / 2:
+        if "coordsys" in header or np.linalg.norm(positions, axis=1).max() > EARTH_RADII[0] / 2:
             raise InputError(f"not all positions in {path} lie on the Earth")
     return _from_local(positions - positions.mean(axis=0), _site(header, path))
 
