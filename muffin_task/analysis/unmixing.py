@@ -10,6 +10,11 @@ from muffin_task.errors import InputError
 _WORST_CONDITION = 1e6
 
 
+def unmixing_memory(components: int, pixels: int) -> int:
+    """The most bytes held: four copies of the abundances in double precision, and a few planes."""
+    return 8 * pixels * (4 * components + 2)
+
+
 def unmix(planes: Iterable[np.ndarray], spectra: np.ndarray) -> np.ndarray:
     """Abundances ``(component, y, x)`` of ``(component, band)`` spectra; NaN where a band is."""
     lengths = np.linalg.norm(spectra, axis=1)

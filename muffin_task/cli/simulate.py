@@ -9,7 +9,7 @@ from muffin_task.options.simulation import Simulation
 
 
 @click.command()
-@click.argument("kind", type=click.Choice(["galaxy-hi", "halo"]))
+@click.argument("kind", type=click.Choice(["galaxy-hi", "halo"], case_sensitive=False))
 @prefix_option
 @click.option(
     "--sky",

@@ -1,6 +1,7 @@
 """A simulated data set, written to files."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,10 +16,11 @@ from muffin_task.errors import InputError
 from muffin_task.formats.endmembers import Endmembers, write_endmembers
 from muffin_task.formats.new_cubes import Pointing, blank_cube, resized, write_maps
 from muffin_task.options.simulation import Simulation
+from muffin_task.runtime.disk import require_space
 from muffin_task.runtime.memory import available_memory
 from muffin_task.simulation import skies
 from muffin_task.simulation.layouts import read_layout, spiral_array
-from muffin_task.simulation.ms_writer import Schedule, write_measurement_set
+from muffin_task.simulation.ms_writer import Schedule, measurement_set_size, write_measurement_set
 from muffin_task.simulation.observing import Observed, observe
 from muffin_task.simulation.points import point_visibilities, scatter_points, with_points
 from muffin_task.sky import Points, fit_beams
@@ -46,25 +48,12 @@ def simulate(
     suffixes += ["sky.ecsv"] * bool(options.points)
     options = replace(options, snr=_PAPER_SNR[kind]) if options.snr is None else options
     layout = spiral_array() if options.layout is None else read_layout(options.layout)
-    baselines, steps = len(layout.pairs[0]), _STEPS
+    baselines, steps = math.comb(len(layout.positions), 2), _STEPS
     if options.ms:
         steps = int(np.clip(_MS_SAMPLES // (baselines * options.nchan), _LEAST_STEPS, _STEPS))
     steps = options.steps or steps
-    needed = (
-        _BYTES_PER_VOXEL * options.imsize**2 * (options.nchan + 8)
-        + _BYTES_PER_SAMPLE * baselines * steps
-        + _BYTES_PER_FLUX * options.points * (options.nchan + 8)
-    )
-    if needed > available_memory():
-        raise InputError(f"that simulation needs about {needed / 1e9:,.1f} GB of memory")
+    _check_room(prefix, options, baselines * steps)
     images = [formats.open_cube(path).read(0, float, slice(1))[0] for path in sky_files]
-    outputs = formats.OutputSet(
-        prefix,
-        suffixes,
-        inputs=map(Path, sky_files),
-        overwrite=overwrite,
-        tables=["ms"] * options.ms,
-    )
 
     frequencies = skies.band_frequencies(options.nchan)
     declination = (
@@ -76,6 +65,13 @@ def simulate(
     cell = options.cell or float((_FRINGE_WITH_POINTS if options.points else _FRINGE) / reach.max())
     if not np.any(reach * cell < 0.5) or options.imsize * cell * ARCSEC > 1:
         raise InputError(f"pixels of {cell:g} arcsec are too large for this array and image")
+    outputs = formats.OutputSet(
+        prefix,
+        suffixes,
+        inputs=map(Path, filter(None, [*sky_files, options.layout])),
+        overwrite=overwrite,
+        tables=["ms"] * options.ms,
+    )
     sky = _SKIES[kind](options.imsize, options.nchan, np.random.default_rng(options.seed), images)
     points, indices = scatter_points(options.points, sky.cube, frequencies, options.seed)
     observed = observe(sky.cube, points, tracks, frequencies, cell, options)
@@ -100,6 +96,21 @@ def simulate(
         cell,
         observed.noise,
     )
+
+
+def _check_room(prefix: str, options: Simulation, rows: int) -> None:
+    pixels = options.imsize**2
+    needed = (
+        _BYTES_PER_VOXEL * pixels * (options.nchan + 8)
+        + _BYTES_PER_SAMPLE * rows
+        + _BYTES_PER_FLUX * options.points * (options.nchan + 8)
+    )
+    if needed > available_memory():
+        raise InputError(f"that simulation needs about {needed / 1e9:,.1f} GB of memory")
+    # The sky, the dirty cube and the PSF, and the abundances.
+    planes = (3 if options.boundary == "periodic" else 6) * options.nchan + len(skies.COMPONENTS)
+    size = 4 * pixels * planes + options.ms * measurement_set_size(rows, options.nchan)
+    require_space(Path(prefix), size, "that simulation")
 
 
 def _write_cubes(
@@ -141,4 +152,5 @@ def _samples(
     noise = np.random.default_rng([seed, band, 1]).standard_normal((len(uvw), 4)).view(complex)
     values = gridder.predict(uvw, sky[band])
     values += point_visibilities(points, band, uvw, sky.shape[1], gridder.cell)
-    return values[:, None] + 2**0.5 * observed.sample_noise[band] * noise
+    # The conjugate goes with the baselines' direction, so that a seed keeps its image.
+    return values[:, None] + 2**0.5 * observed.sample_noise[band] * noise.conj()

@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from muffin_task import formats
-from muffin_task.analysis.unmixing import unmix
+from muffin_task.analysis.unmixing import unmix, unmixing_memory
 from muffin_task.errors import InputError
 from muffin_task.formats.endmembers import Endmembers, read_endmembers, write_endmembers
 from muffin_task.formats.new_cubes import write_maps
+from muffin_task.runtime.disk import require_space
+from muffin_task.runtime.memory import available_memory
 
 logger = logging.getLogger(__name__)
 
@@ -24,6 +26,10 @@ def unmix_files(
     cube = formats.open_cube(source)
     cube.check_pixels(pixels)
     given = read_endmembers(table, cube.shape[0], cube.frequencies) if table else None
+    components, area = len(given.names if given else pixels), cube.shape[1] * cube.shape[2]
+    if (needed := unmixing_memory(components, area)) > available_memory():
+        raise InputError(f"unmixing {cube.name} needs about {needed / 1e9:,.1f} GB of memory")
+    require_space(Path(prefix), 4 * components * area, f"unmixing {cube.name}")
     spared = [*cube.paths, *map(Path, [table] if table else [])]
     outputs = formats.OutputSet(
         prefix, ("abundances.fits", "endmembers.csv"), inputs=spared, overwrite=overwrite

@@ -1,8 +1,26 @@
-"""Making what was written survive a crash."""
+"""Room on the disk, and making what was written survive a crash."""
 
 import os
+import shutil
 from contextlib import suppress
 from pathlib import Path
+
+from muffin_task.errors import InputError
+
+
+def require_space(path: Path, size: float, what: str) -> None:
+    """Refuse to write ``size`` bytes at ``path``, whose folders need not exist yet."""
+    for folder in path.expanduser().absolute().parents:
+        try:
+            free = shutil.disk_usage(folder).free
+        except OSError:
+            continue
+        if size > free:
+            raise InputError(
+                f"{what} needs about {size / 1e9:,.1f} GB of disk space, but {folder} has "
+                f"{free / 1e9:,.1f} GB free"
+            )
+        return
 
 
 def flush_file(path: Path) -> None:

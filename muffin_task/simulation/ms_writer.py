@@ -15,6 +15,8 @@ _DAY, _SIDEREAL_DAY = 86400.0, 86164.0905  # seconds
 _EPOCH, _SIDEREAL_ANGLE = 51544.5 * _DAY, np.radians(280.46062)  # J2000, and Greenwich's angle then
 _XX, _YY, _TOPOCENTRIC = 9, 12, 5
 _DISH = 15.0  # metres
+_TILE_ROWS = 4096
+_BYTES_PER_ROW, _BYTES_PER_SAMPLE = 200, 2 * (8 + 1 / 8)  # two values, and a bit for each flag
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,11 @@ class Schedule:
     def times(self) -> np.ndarray:
         transit = (self.pointing.longitude - self.layout.longitude - _SIDEREAL_ANGLE) % (2 * np.pi)
         return _EPOCH + (transit + self.hour_angles) * _SIDEREAL_DAY / (2 * np.pi)
+
+
+def measurement_set_size(rows: int, bands: int) -> float:
+    """In bytes."""
+    return _BYTES_PER_ROW * rows + _BYTES_PER_SAMPLE * bands * (rows + -rows % _TILE_ROWS)
 
 
 def write_measurement_set(
@@ -53,7 +60,7 @@ def write_measurement_set(
             for name, value, kind in (("DATA", 0j, "complex"), ("FLAG", False, "boolean"))
         ]
     )
-    tiles = {name: {"DEFAULTTILESHAPE": [2, 1, 4096]} for name in description}
+    tiles = {name: {"DEFAULTTILESHAPE": [2, 1, _TILE_ROWS]} for name in description}
     interval = float(np.ptp(times)) / max(steps - 1, 1) or 1.0
     with tables.default_ms(
         table_name(path), description, tables.makedminfo(description, tiles)

@@ -1,6 +1,7 @@
 """``muffin unmix``, and spectral index maps."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -53,6 +54,16 @@ def test_the_frequencies_may_stand_in_any_column(tmp_path):
             [1, 2],
             [3, 4],
         ]
+
+
+def test_unmixing_that_cannot_fit_is_refused_before_the_cube_is_read(halo, tmp_path, monkeypatch):
+    arguments = "unmix", f"{halo}.sky.fits", "--pixel=24,24", "--out", tmp_path / "new" / "u"
+    monkeypatch.delattr("muffin_task.formats.Cube.planes")
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=4 * 48**2 - 1))
+    assert "GB of disk space" in fail(*arguments)
+    monkeypatch.setattr("muffin_task.jobs.unmix.available_memory", lambda: 8 * 48**2)
+    assert "GB of memory" in fail(*arguments)
+    assert not list(tmp_path.iterdir())
 
 
 def test_bad_endmembers_are_named(halo, tmp_path):

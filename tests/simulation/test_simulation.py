@@ -1,5 +1,8 @@
 """``muffin simulate``"""
 
+import shutil
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -90,7 +93,7 @@ def test_a_baseline_keeps_its_length_and_an_east_west_one_has_no_v_at_transit(tm
     layout = read_layout(tmp_path / "a.cfg")
     assert np.degrees(layout.latitude) == pytest.approx(-23, abs=0.2)
     tracks = layout.tracks(np.array([0, 0.7]), layout.latitude)
-    np.testing.assert_allclose(tracks[0, :2], [[100, 0, 0], [0, 50, 0]], atol=0.2)
+    np.testing.assert_allclose(tracks[0, :2], [[-100, 0, 0], [0, -50, 0]], atol=0.2)
     np.testing.assert_allclose(np.linalg.norm(tracks[1, :2], axis=1), [100, 50])
     assert len(spiral_array().positions) == 197
 
@@ -145,6 +148,24 @@ def test_the_measurement_set_images_to_the_same_dirty_cube(tmp_path, layout):
     result = image(tmp_path / "s.ms", imsize=48, cell=f"{cell}deg", weighting="natural", nmajor=0)
     assert snr(result.dirty, read(tmp_path / "s")[1]) > 40
     assert len(list(tmp_path.iterdir())) == 6
+
+    # Along the Earth's axis, a baseline does not depend on the time.
+    with tables.table(str(tmp_path / "s.ms"), ack=False) as main:
+        first, second, uvw = map(main.getcol, ("ANTENNA1", "ANTENNA2", "UVW"))
+    z, declination = read_layout(layout).positions[:, 2], read_layout(layout).latitude
+    along = uvw @ [0, np.cos(declination), np.sin(declination)]
+    np.testing.assert_allclose(along, z[first] - z[second], atol=1e-6)
+
+
+def test_what_cannot_fit_the_disk_is_refused_and_leaves_nothing(tmp_path, layout, monkeypatch):
+    options = ["--imsize", 16, "--nchan", 8, "--steps", 8, "--layout", layout, "--ms", "--out"]
+    succeed("simulate", "galaxy-HI", *options, tmp_path / "s")
+    size = sum(path.stat().st_size for path in tmp_path.rglob("*") if path.is_file())
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0.5 * size))
+    assert "GB of disk space" in fail("simulate", "galaxy-hi", *options, tmp_path / "new" / "s")
+    assert not (tmp_path / "new").exists()
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1.5 * size))
+    succeed("simulate", "galaxy-hi", *options, tmp_path / "new" / "s")
 
 
 def test_points_are_exact_and_change_nothing_else(tmp_path, layout):
