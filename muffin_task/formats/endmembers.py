@@ -53,7 +53,7 @@ def read_endmembers(path: PathLike, bands: int, frequencies: np.ndarray | None) 
         raise InputError(f"{path} has {rows} rows of values, but the cube has {bands} bands")
     columns = [column for column in table if column.has_numbers]
     if notes := [column.heading for column in table if column.heading and not column.has_numbers]:
-        logger.info("%s: left out as text: %s", path, ", ".join(notes))
+        logger.warning("%s: columns without numbers are left out: %s", path, ", ".join(notes))
     order, spectra = np.arange(bands), []
     for column in columns:
         if (listed := _band_order(column, frequencies)) is not None:

@@ -78,8 +78,8 @@ def read_columns(lines: Sequence[str], source: PathLike, is_header: _HeaderTest)
     """``is_header`` knows a line of names, without their units, from a title or a comment."""
     try:
         rows = [row for n, line in enumerate(lines, 1) if (row := _row(n, line)).cells]
-        # Lines of dashes are ornament.
-        rows = [row for row in rows if re.search(r"[^-=+|_\s]", "".join(row.cells))]
+        # Rules and fences are ornament.
+        rows = [row for row in rows if re.search(r"[^-=+|_`\s]", "".join(row.cells))]
         start, numeric = _first_values(rows, is_header)
         if start == len(rows):
             return []

@@ -80,8 +80,8 @@ class _Plane:
         if text.endswith("pix") or (self._is_in_bare_pixels and _BARE_NUMBER.fullmatch(text)):
             length = float(text.removesuffix("pix"))
         else:
-            height = np.hypot(*sky_of(self._cube).pixel_scale_matrix[:, 1])
-            length = float(_angle(text).deg / height)
+            height = np.hypot(*sky_of(self._cube).pixel_scale_matrix[:, 1] * 3600)
+            length = float(_angle(text).arcsec / height)
         if length < 0:
             raise InputError(f"the size {text} is negative")
         return length
