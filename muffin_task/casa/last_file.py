@@ -27,7 +27,7 @@ def write_last(path: Path, values: Mapping[str, Any]) -> None:
 
 def read_last(path: Path) -> dict[str, Any]:
     lines = read_lines(path)
-    if (mark := re.fullmatch(rf"{_MARK}(\d+)\s*", lines[0])) and int(mark[1]) > FORMAT_VERSION:
+    if (mark := re.fullmatch(rf"{_MARK}(\d+)\s*", lines[0])) and float(mark[1]) > FORMAT_VERSION:
         raise InputError(f"{path} is from a later version of muffin-task")
     values, number = {}, 0
     try:

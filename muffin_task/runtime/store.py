@@ -9,7 +9,9 @@ import os
 import re
 import secrets
 import shutil
+import tokenize
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -26,7 +28,12 @@ from muffin_task.version import __version__
 FORMAT = "muffin-checkpoint"
 MANIFEST = "checkpoint.json"
 _STATE_FOLDER = re.compile(r"state-[0-9a-f]{12}")
-_DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, EOFError, zipfile.BadZipFile
+# The run computes with these values unseen, whereas it compares the others with its own.
+_CHECKSUMMED = "planes/"
+_DAMAGE = (
+    OSError, ValueError, LookupError, TypeError, AttributeError, EOFError, OverflowError,
+    RuntimeError, SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
 
 
 class Store:
@@ -84,7 +91,10 @@ class Store:
                     f"the checkpoint {self.folder} is from muffin-task "
                     f"{manifest['muffin_version']}, whose format this version cannot read"
                 )
-            if (bands := manifest["bands"][-1][1]) != self._share.bands:
+            starts, stops = zip(*manifest["bands"], strict=True)
+            if starts != (0, *stops[:-1]):
+                raise ValueError("its list of bands has gaps")
+            if (bands := stops[-1]) != self._share.bands:
                 raise self.refusal(f"it has {bands} bands, not {self._share.bands}")
             return manifest["format_version"], self._decode(manifest["state"])
 
@@ -101,6 +111,8 @@ class Store:
         return InputError(f"the checkpoint {self.folder} belongs to another run: {reason}")
 
     def _decode(self, entry: dict[str, Any]) -> Any:
+        if "checksum" in entry and entry["checksum"] != _checksum(entry["entries"]):
+            raise ValueError(f"{MANIFEST} is damaged")
         if "value" in entry:
             return entry["value"]
         if "entries" in entry:
@@ -113,6 +125,8 @@ class Store:
     def _encode(self, value: Any, path: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         if isinstance(value, dict):
             entries = {k: self._encode(v, f"{path}{k}/", arrays) for k, v in value.items()}
+            if path == _CHECKSUMMED:
+                return {"entries": entries, "checksum": _checksum(entries)}
             return {"entries": entries}
         name = path.rstrip("/")
         if isinstance(value, ByBand):
@@ -177,6 +191,10 @@ class Store:
         except _DAMAGE as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise InputError(f"cannot read the checkpoint {self.folder}: {cause}") from error
+
+
+def _checksum(entries: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(entries).encode("ascii"))
 
 
 def _write_archive(path: Path, arrays: dict[str, np.ndarray]) -> None:

@@ -62,7 +62,7 @@ def encode(run: SavedRun) -> State:
 
 
 def decode(state: State) -> SavedRun:
-    run = SavedRun(state["identity"])
+    run = SavedRun({name: {**values} for name, values in state["identity"].items()})
     for name, stored in state["planes"].items():
         plane = run.planes[name] = SavedPlane(stored["inputs"])
         if stored["result"] is not None:
