@@ -181,7 +181,12 @@ def _cells(line: str) -> list[str]:
     if re.fullmatch(r"sep=.", line.strip()):
         return []
     bare = re.sub(r'"[^"]*"', "", line)
-    delimiter = next((mark for mark in ";\t," if mark in bare.strip()), " ")
+    splits = [_split(line, mark) for mark in ";\t," if mark in bare.strip()] or [_split(line, " ")]
+    # A note may hold one of the other marks.
+    return next((cells for cells in splits if set(map(to_number, cells)) - {None}), splits[0])
+
+
+def _split(line: str, delimiter: str) -> list[str]:
     cells = [
         cell.strip()
         for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])

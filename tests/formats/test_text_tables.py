@@ -30,6 +30,7 @@ def table(tmp_path):
         ("Z Y X", "{2} {1} {0}", 1),
         ("#diameter X Y Z", "25 {} {} {}", 1),
         ("Positions of 5 antennas\nname,x,y,z,note\n----,-,-,-,----", "W{n},{},{},{},", 1),
+        ("", "old; moved,{},{},{}", 1),
         ("2024 layout", "{} {} {} 25 W{n}", 1),
         ("X,Y,Z\nkm,km,km", "{},{},{}", 1e3),
         ("id X Y Z\n[km] [km] [km]", "{m} {} {} {}", 1e3),

@@ -1,8 +1,8 @@
 """CASA's region text format.
 
 The library draws the shapes, but its parser does not serve: it takes 500mas for 500 pixels and
-degrees without ``coord=`` for pixels, narrows a box on the sky by cos δ, and refuses exponents,
-spaces before units and ranges of channels.
+degrees without ``coord=`` for pixels, makes a box on the sky too wide by 1 / cos δ, and refuses
+exponents in sizes and spaces before units.
 """
 
 import re
