@@ -1,11 +1,28 @@
-"""Opening casacore tables."""
+"""Opening casacore tables. Only here is python-casacore imported, since it may be absent."""
 
+import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from muffin_task.errors import InputError
+
+
+def import_casacore(module: Literal["tables", "images"], path: Path) -> Any:
+    """That part of python-casacore, for work on ``path``."""
+    try:
+        return importlib.import_module(f"casacore.{module}")
+    except ImportError as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(
+            f"{path} needs python-casacore ({cause}); install it with 'pip install "
+            "python-casacore', or on macOS and ARM 'conda install -c conda-forge python-casacore'"
+        ) from error
+
+
+def open_image(path: Path) -> Any:
+    return import_casacore("images", path).image(table_name(path))
 
 
 def table_name(path: Path) -> str:
@@ -17,8 +34,7 @@ def table_name(path: Path) -> str:
 @contextmanager
 def open_table(path: Path, writable: bool = False) -> Iterator[Any]:
     """Reading takes no lock, so it changes no file. What casacore raises names the table."""
-    from casacore import tables
-
+    tables = import_casacore("tables", path)
     try:
         lock = "permanent" if writable else "usernoread"
         with tables.table(

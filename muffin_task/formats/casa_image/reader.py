@@ -12,7 +12,7 @@ from muffin_task.errors import InputError
 from muffin_task.formats.axis_layout import AxisLayout
 from muffin_task.formats.casa_image.coordinates import read_coordinates, read_layout
 from muffin_task.formats.cube import Cube
-from muffin_task.formats.tables import table_name
+from muffin_task.formats.tables import open_image
 
 _BYTES_PER_PIXEL = {"float": 4, "double": 8}
 
@@ -30,12 +30,9 @@ def open_casa(path: Path) -> Cube:
 def _with_image(path: Path, use: Callable[[Any], Result]) -> Result:
     """Open the image for one call only: CASA ignores changes to an image that is held open."""
     try:
-        from casacore.images import image
-    except ImportError as error:
-        raise InputError(f"reading the CASA image {path} needs python-casacore: {error}") from error
-    name = table_name(path)
-    try:
-        return use(image(name))
+        return use(open_image(path))
+    except InputError:
+        raise
     except (RuntimeError, ValueError, KeyError, OSError) as error:
         cause = " ".join(str(error).split())
     if "table of Observatories" in cause:

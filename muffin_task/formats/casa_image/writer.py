@@ -10,7 +10,7 @@ import numpy as np
 from muffin_task.formats.casa_image.coordinates import read_layout
 from muffin_task.formats.fits.writer import BeamsByStokes, fill_in_beams
 from muffin_task.formats.opening import open_cube
-from muffin_task.formats.tables import open_table, table_name
+from muffin_task.formats.tables import open_image, open_table, table_name
 from muffin_task.sky import Beam
 
 
@@ -61,7 +61,7 @@ def write_like(
     for name in keywords.get("masks", ()):
         shutil.rmtree(path / name, ignore_errors=True)
     if missing.any():
-        _open_image(path).putmask(missing)
+        open_image(path).putmask(missing)
 
 
 def convert_fits(source: Path, path: Path) -> None:
@@ -74,7 +74,7 @@ def convert_fits(source: Path, path: Path) -> None:
             {_swap_axes(k): v for k, v in hdus[0].header.items() if k not in ("COMMENT", "HISTORY")}
         )
         fits.writeto(swapped, np.nan_to_num(hdus[0].data).swapaxes(0, 1), header)
-    _open_image(swapped).saveas(table_name(path), copymask=False)
+    open_image(swapped).saveas(table_name(path), copymask=False)
     swapped.unlink()
     if cube.frequencies is not None and cube.coordinates.spectral.is_uneven:
         with open_table(path, writable=True) as table:
@@ -106,12 +106,6 @@ def _frequency_table(frequencies: np.ndarray) -> dict[str, Any]:
         "pixelvalues": np.arange(count, dtype=float),
         "worldvalues": frequencies,
     }
-
-
-def _open_image(path: Path) -> Any:
-    from casacore.images import image
-
-    return image(table_name(path))
 
 
 def _beam_record(beams: BeamsByStokes) -> dict[str, Any]:
