@@ -4,6 +4,7 @@
 #   sbatch workflows/slurm_deconvolve.sh DIRTY PSF PREFIX [options of muffin deconvolve]
 #
 # Activate the environment that has muffin first; docs/mpi.md helps to size the job.
+# pmi2 suits MPICH and Intel MPI. For Open MPI export SLURM_MPI_TYPE=pmix; see srun --mpi=list.
 #SBATCH --job-name=muffin
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=4
@@ -25,7 +26,8 @@ if [[ -e $manifest ]]; then
 fi
 
 status=0
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" muffin deconvolve "$dirty" "$psf" "${options[@]}" || status=$?
+srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+    muffin deconvolve "$dirty" "$psf" "${options[@]}" || status=$?
 
 # 143 is the command's answer to SIGTERM. Any other failure would only recur.
 if [[ $status -eq 143 && -e $manifest ]]; then

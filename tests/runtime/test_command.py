@@ -63,6 +63,17 @@ def test_more_ranks_than_bands_write_the_serial_files(mpiexec, run, cube_files, 
     assert_same_files(tmp_path / "out", unbroken)
 
 
+def test_ranks_joined_through_a_port_share_one_run(mpiexec, run, cube_files, unbroken, tmp_path):
+    launcher, *rest = mpiexec(2)
+    if "HYDRA" not in run(launcher, "--version").stdout:
+        pytest.skip("-pmi-port is an option of MPICH")
+    arguments = [*COMMAND, *cube_files, *OPTIONS, "--out", tmp_path / "out"]
+    done = run(launcher, "-pmi-port", *rest, *arguments)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("wrote") == 1
+    assert_same_files(tmp_path / "out", unbroken)
+
+
 def test_errors_under_mpiexec_are_reported_once(mpiexec, run, cube_files, tmp_path):
     psf = fits.getdata(cube_files[1])
     psf[:, -1] *= -1
@@ -133,7 +144,9 @@ def test_the_slurm_script_requeues_and_resumes(mpiexec, run, cube_files, unbroke
     tools, prefix = tmp_path / "tools", tmp_path / "job 1" / "out"
     tools.mkdir()
     launcher = shlex.join([*mpiexec(2), "-m", "muffin_task"])
-    (tools / "srun").write_text(f'#!/bin/sh\nshift 2\nexec {launcher} "$@"\n')
+    (tools / "srun").write_text(
+        f'#!/bin/sh\n[ "$1" = --mpi=pmi2 ] || exit 1\nshift 3\nexec {launcher} "$@"\n'
+    )
     (tools / "scontrol").write_text('#!/bin/sh\necho "scontrol $*" >&2\n')
     for tool in tools.iterdir():
         tool.chmod(0o755)
