@@ -31,7 +31,9 @@ def deconvolve(
     peak = float(np.nanmax(np.abs(residual)))
     go_on = levels[-1] < (1 - LEAST_IMPROVEMENT) * levels[-2] and peak > meta.final_threshold
     if go_on:
-        frequencies = [channel.frequency for channel in meta.channels]
+        # WSClean may list its channels only when it fits a spectrum.
+        listed = [channel.frequency for channel in meta.channels]
+        frequencies = listed if len(listed) == len(residual) else None
         result = muffin_task.deconvolve(
             residual[:, 0], psf, current_model=model[:, 0], frequencies=frequencies, **OPTIONS
         )
