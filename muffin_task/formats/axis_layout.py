@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from muffin_task.formats.coordinates import OuterAxis
 
 _ROLE_OF_TYPE = {
-    "x": re.compile(r"RA(-|$)|[A-Z]LON|[A-Z]{2}LN-"),
-    "y": re.compile(r"DEC(-|$)|[A-Z]LAT|[A-Z]{2}LT-"),
+    "x": re.compile(r"RA(-|$)|[A-Z]LON|[A-Z]{2}LN(-|$)|SOLAR[-_ ]?X$"),
+    "y": re.compile(r"DEC(-|$)|[A-Z]LAT|[A-Z]{2}LT(-|$)|SOLAR[-_ ]?Y$"),
     "band": re.compile(r"FREQ|VRAD|VOPT|VELO|FELO|WAVE|AWAV|WAVN|ENER|ZOPT|BETA|CHAN|BAND"),
     "stokes": re.compile(r"STOKES"),
 }

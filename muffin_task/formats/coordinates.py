@@ -12,6 +12,9 @@ OuterAxis = Literal["band", "stokes"]
 
 STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4}
 STOKES_CODES |= {"RR": -1, "LL": -2, "RL": -3, "LR": -4, "XX": -5, "YY": -6, "XY": -7, "YX": -8}
+# FITS has no such frame, so it is FK4 of 1950 under this WCSNAME.
+VLA_FRAME = "B1950_VLA"
+_SPEED_OF_LIGHT = 299_792_458.0  # m/s
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,20 @@ class SpectralAxis:
     def is_uneven(self) -> bool:
         return self.frequencies is not None and not self.axis_cards
 
+    @property
+    def rest_frequency(self) -> float | None:
+        """In Hz; where none is known, the middle of the bands, as tclean takes it.
+
+        CASA's imhead fails on a cube that has a beam for each band and no rest frequency.
+        """
+        if frequency := self.frame_cards.get("RESTFRQ"):
+            return frequency
+        if wavelength := self.frame_cards.get("RESTWAV"):
+            return _SPEED_OF_LIGHT / wavelength
+        if self.frequencies is None:
+            return None
+        return float(self.frequencies.min() + self.frequencies.max()) / 2
+
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
@@ -69,6 +86,8 @@ class Coordinates:
         The axes that follow the two of the sky in a FITS file of this cube.
     observation
         Header cards that stay true of any image made from the same data.
+    plain_axis_cards
+        The FITS cards of image axes that are not celestial, such as offsets or lengths.
     """
 
     sky: WCS | None
@@ -76,12 +95,18 @@ class Coordinates:
     stokes: tuple[str, ...]
     outer_axes: tuple[OuterAxis, ...]
     observation: Cards
+    plain_axis_cards: Cards = field(default_factory=dict)
 
 
 def stokes_step(names: Sequence[str]) -> int | None:
     """The increment of a FITS Stokes axis that lists `names`, or None when no axis can."""
     steps = set(np.diff([STOKES_CODES[name] for name in names]).tolist()) or {1}
     return steps.pop() if len(steps) == 1 else None
+
+
+def snap_to_pole(latitude: float) -> float:
+    """In degrees. A pole given in radians can overshoot 90° by rounding, which wcslib refuses."""
+    return float(np.copysign(90, latitude)) if 0 < abs(latitude) - 90 < 1e-5 else latitude
 
 
 def grid_offset(first: WCS, second: WCS, image_shape: Sequence[int]) -> float:

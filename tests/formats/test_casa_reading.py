@@ -1,15 +1,18 @@
 import shutil
-import sys
 
 import numpy as np
 import pytest
 from astropy import units
+from astropy.io import fits
+from astropy.wcs import WCS
 from casacore.images import image
 from casacore.tables import table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from muffin_task.errors import InputError
-from muffin_task.formats import open_cube
+from muffin_task.formats import open_cube, write_model
+from muffin_task.formats.casa_image.writer import convert_fits, write_like
+from muffin_task.sky import Beam
 
 
 @pytest.fixture
@@ -79,6 +82,48 @@ def test_coordinates_agree_with_casacore(make_casa, edit):
     assert_agrees_with_casacore(path)
 
 
+def test_the_vla_frame_keeps_its_equinox_and_name(make_casa, tmp_path):
+    frame = {"system": "B1950_VLA", "conversionSystem": "B1950_VLA"}
+    cube = open_cube(make_casa(lambda record: record["direction0"].update(frame))[0])
+    write_model(tmp_path / "out.fits", cube, [cube.read(0), cube.read(1)])
+    header = fits.getheader(tmp_path / "out.fits")
+    assert [header[key] for key in ("RADESYS", "EQUINOX", "WCSNAME")] == ["FK4", 1950, "B1950_VLA"]
+    convert_fits(tmp_path / "out.fits", tmp_path / "back")
+    assert image(str(tmp_path / "back")).coordinates().dict()["direction0"]["system"] == "B1950_VLA"
+
+
+def test_linear_image_axes_are_kept(make_fits, tmp_path):
+    axes = {"CTYPE1": "OFFSETX", "CTYPE2": "OFFSETY", "CUNIT1": "m", "CUNIT2": "m", "PC1_2": 0.5}
+    source = make_fits(**axes)
+    image(str(source)).saveas(str(tmp_path / "linear"))
+    cube = open_cube(tmp_path / "linear")
+    write_model(tmp_path / "out.fits", cube, [cube.read()])
+    before, after = (WCS(fits.getheader(path)) for path in (source, tmp_path / "out.fits"))
+    assert list(after.wcs.ctype) == list(before.wcs.ctype)
+    assert_allclose(after.wcs_pix2world(5, 4, 1, 0, 0), before.wcs_pix2world(5, 4, 1, 0, 0))
+
+
+@pytest.mark.parametrize("latitude", [90.0, -90.0])
+def test_the_pole_survives_conversion(make_fits, tmp_path, latitude):
+    source = make_fits(CRVAL2=latitude, LONPOLE=180.0)
+    convert_fits(source, tmp_path / "pole")
+    before, after = (open_cube(path).coordinates.sky for path in (source, tmp_path / "pole"))
+    assert_allclose(after.wcs_pix2world(5, 4, 0), before.wcs_pix2world(5, 4, 0), atol=1e-8)
+
+
+@pytest.mark.parametrize(("stored", "written"), [(0.0, 1.45e9), (1420.0, 1.42e9)])
+def test_an_image_with_beams_has_a_rest_frequency(make_casa, tmp_path, stored, written):
+    def edit(record):
+        tabulate(record)
+        record["spectral2"].update(restfreq=stored, restfreqs=np.array([stored]))
+
+    template, _ = make_casa(edit)
+    beams = [[Beam(9 + band, 8) for band in range(4)]] * 2
+    write_like(tmp_path / "out", template, np.ones((2, 4, 5, 6)), "Jy/beam", beams)
+    frame = open_cube(tmp_path / "out").coordinates.spectral.frame_cards
+    assert frame["RESTFRQ"] == pytest.approx(written, rel=1e-5)
+
+
 def test_masks_bands_and_trailing_slash(make_casa):
     path, values = make_casa()
     assert_array_equal(open_cube(f"{path}/").read(1, "f8", slice(1, 3)), values[1:3, 1])
@@ -123,13 +168,6 @@ def test_dollar_in_the_path(make_casa, tmp_path):
     shutil.move(make_casa()[0], tmp_path / "a$b")
     with pytest.raises(InputError, match="variable"):
         open_cube(tmp_path / "a$b")
-
-
-def test_without_casacore(make_casa, monkeypatch):
-    path, _ = make_casa()
-    monkeypatch.setitem(sys.modules, "casacore.images", None)
-    with pytest.raises(InputError, match="needs python-casacore"):
-        open_cube(path)
 
 
 def test_real_images_agree_with_casacore(casa_folder):

@@ -121,8 +121,23 @@ def test_casacore_reads_the_beam_table(make_fits, out, axes, shape):
     assert majors == [10, 11, 12, 13, 110, 111, 112, 112]
 
 
-@pytest.mark.parametrize("frequencies", [[4.9e9, 5e9 + 0.123, 8.3e9], [3e9, 1e9, 2e9], [1e9] * 3])
-def test_uneven_frequencies_in_each_reader(make_channels, out, frequencies):
+def test_the_mean_beam_stands_beside_the_table(make_fits, out):
+    cube = open_cube(make_fits(shape=(2, 3, 6, 8)))
+    write_image(out, cube, all_planes(cube), [[Beam(7, 3, 20), None, Beam(1, 1)], [Beam(9, 9)] * 3])
+    header = fits.getheader(out)
+    assert_allclose([header["BMAJ"] * 3600, header["BMIN"] * 3600, header["BPA"]], [5, 5**0.5, 20])
+    assert_allclose(fits.getdata(out, "BEAMS")["BMAJ"], [7, 7, 1, 9, 9, 9])
+
+
+@pytest.mark.parametrize(
+    ("frequencies", "approximate"),
+    [
+        ([4.9e9, 5e9 + 0.123, 8.1e9], [4.9e9, 6e9, 7.1e9]),
+        ([3e9, 1e9, 2e9], [3e9, 2e9, 1e9]),
+        ([1e9] * 3, [1e9] * 3),
+    ],
+)
+def test_uneven_frequencies_in_each_reader(make_channels, out, frequencies, approximate):
     cube = open_cube(make_channels(frequencies, SPECSYS="TOPOCENT", RESTFRQ=1e9))
     write_image(out, cube, all_planes(cube), varying_beams(cube))
 
@@ -134,7 +149,7 @@ def test_uneven_frequencies_in_each_reader(make_channels, out, frequencies):
         world = WCS(hdus[0].header, hdus, key="F").wcs_pix2world(2, 1, np.arange(3), 0, 0)
     assert_allclose(world[:3], [[150] * 3, [35] * 3, frequencies], rtol=1e-14)
     spectral_cube = SpectralCube.read(out)
-    assert_array_equal(spectral_cube.spectral_axis.value, [1, 2, 3])
+    assert_allclose(spectral_cube.spectral_axis.value, approximate, rtol=1e-8)
     assert_allclose(spectral_cube.beams.major.to_value("arcsec"), [10, 11, 12])
     casa = image(str(out))
     assert_allclose(np.degrees(casa.toworld([0, 0, 1, 2])[2:]), [35, 150])

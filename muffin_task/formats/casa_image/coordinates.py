@@ -12,8 +12,15 @@ from astropy import units
 from astropy.wcs import WCS
 
 from muffin_task.formats.axis_layout import AxisLayout, find_layout
-from muffin_task.formats.coordinates import STOKES_CODES, Cards, Coordinates, SpectralAxis
-from muffin_task.formats.fits.cards import observation_cards
+from muffin_task.formats.coordinates import (
+    STOKES_CODES,
+    VLA_FRAME,
+    Cards,
+    Coordinates,
+    SpectralAxis,
+    snap_to_pole,
+)
+from muffin_task.formats.fits.cards import header_text, observation_cards
 
 Record = dict[str, Any]
 
@@ -23,7 +30,7 @@ _SKY_FRAMES = {
     "J2000": ("RA--", "DEC-", "FK5", 2000.0),
     "ICRS": ("RA--", "DEC-", "ICRS", np.nan),
     "B1950": ("RA--", "DEC-", "FK4", 1950.0),
-    "B1950_VLA": ("RA--", "DEC-", "FK4", 1979.9),
+    VLA_FRAME: ("RA--", "DEC-", "FK4", 1950.0),
     "APP": ("RA--", "DEC-", "GAPPT", np.nan),
     "GALACTIC": ("GLON", "GLAT", "", np.nan),
     "SUPERGAL": ("SLON", "SLAT", "", np.nan),
@@ -60,13 +67,17 @@ def read_coordinates(record: Record, layout: AxisLayout, keywords: Cards) -> Coo
         raise ValueError(
             f"its planes {', '.join(stokes)} are not Stokes parameters or correlations"
         )
+    sky = _read_sky(_coordinate(record, "direction"))
     return Coordinates(
-        sky=_read_sky(_coordinate(record, "direction")),
+        sky=sky,
         spectral=_read_spectral(_coordinate(record, "spectral"), layout.length("band")),
         stokes=stokes,
         # The order of CASA's exportfits.
         outer_axes=("band", "stokes"),
         observation=observation_cards(keywords | _observation(record)),
+        plain_axis_cards=_linear_cards(_coordinate(record, "linear"), layout)
+        if sky is None
+        else {},
     )
 
 
@@ -89,7 +100,9 @@ def _read_sky(direction: Record) -> WCS | None:
     spelled = [{"'": "arcmin", '"': "arcsec"}.get(unit, unit) for unit in direction["units"]]
     degrees = np.array([units.Unit(unit).to(units.deg) for unit in spelled])
     sky.wcs.ctype = [f"{name}-{direction['projection']}" for name in names]
-    sky.wcs.crval = direction["crval"] * degrees
+    longitude, latitude = direction["crval"] * degrees
+    sky.wcs.crval = longitude, snap_to_pole(latitude)
+    sky.wcs.name = VLA_FRAME if direction["system"] == VLA_FRAME else ""
     sky.wcs.cdelt = direction["cdelt"] * degrees
     sky.wcs.crpix = direction["crpix"] + 1
     sky.wcs.pc = direction["pc"]
@@ -99,6 +112,27 @@ def _read_sky(direction: Record) -> WCS | None:
     sky.wcs.set_pv([(2, number, float(value)) for number, value in parameters])
     sky.wcs.set()
     return sky
+
+
+def _linear_cards(linear: Record, layout: AxisLayout) -> Cards:
+    """Of the image axes that a linear coordinate describes."""
+    number_of = {layout.axis_of["x"]: 1, layout.axis_of["y"]: 2}
+    numbers = {
+        index: number_of[axis]
+        for index, axis in enumerate(linear.get("pixelmap", ()))
+        if axis in number_of
+    }
+    cards: Cards = {}
+    for index, number in numbers.items():
+        cards |= {
+            f"CTYPE{number}": header_text(linear["axes"][index]).upper(),
+            f"CRVAL{number}": float(linear["crval"][index]),
+            f"CDELT{number}": float(linear["cdelt"][index]),
+            f"CRPIX{number}": float(linear["crpix"][index]) + 1,
+            f"CUNIT{number}": header_text(linear["units"][index]),
+        }
+        cards |= {f"PC{number}_{n}": float(linear["pc"][index, i]) for i, n in numbers.items()}
+    return cards
 
 
 def _read_spectral(spectral: Record, count: int) -> SpectralAxis:
@@ -113,7 +147,8 @@ def _read_spectral(spectral: Record, count: int) -> SpectralAxis:
         frequencies = _extrapolate(np.arange(count), axis["pixelvalues"], axis["worldvalues"])
     else:
         frequencies = crval + cdelt * pc * (np.arange(count) - crpix)
-    frame = {"RESTFRQ": spectral["restfreq"] * hertz, "SPECSYS": _SPECSYS.get(spectral["system"])}
+    rest = spectral["restfreq"] * hertz
+    frame = {"RESTFRQ": 0 < rest < np.inf and rest, "SPECSYS": _SPECSYS.get(spectral["system"])}
     return SpectralAxis.from_frequencies(
         frequencies * scale,
         {keyword: value for keyword, value in frame.items() if value},

@@ -6,8 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy import units
+from astropy.io import fits
 
 from muffin_task.formats.casa_image.coordinates import read_layout
+from muffin_task.formats.coordinates import VLA_FRAME
 from muffin_task.formats.fits.writer import BeamsByStokes, fill_in_beams
 from muffin_task.formats.opening import open_cube
 from muffin_task.formats.tables import open_image, open_table, table_name
@@ -56,6 +59,8 @@ def write_like(
         }
         table.putkeyword("imageinfo", info | _beam_record(beams))
         table.putkeyword("units", unit)
+        if beams:
+            _give_rest_frequency(table, template)
         for name in {"masks", "Image_defaultmask"} & keywords.keys():
             table.removekeyword(name)
     for name in keywords.get("masks", ()):
@@ -66,25 +71,38 @@ def write_like(
 
 def convert_fits(source: Path, path: Path) -> None:
     """With CASA's order of axes, and the true frequencies even where they are uneven."""
-    from astropy.io import fits
-
     cube, swapped = open_cube(source), source.with_suffix(".swapped.fits")
     with fits.open(source) as hdus:
         header = fits.Header(
             {_swap_axes(k): v for k, v in hdus[0].header.items() if k not in ("COMMENT", "HISTORY")}
         )
-        fits.writeto(swapped, np.nan_to_num(hdus[0].data).swapaxes(0, 1), header)
+        pixels = fits.PrimaryHDU(np.nan_to_num(hdus[0].data).swapaxes(0, 1), header)
+        fits.HDUList([pixels, *(hdu for hdu in hdus if hdu.name == "BEAMS")]).writeto(swapped)
     open_image(swapped).saveas(table_name(path), copymask=False)
     swapped.unlink()
-    if cube.frequencies is not None and cube.coordinates.spectral.is_uneven:
-        with open_table(path, writable=True) as table:
-            coordinates = table.getkeyword("coords")
-            spectral = next(
-                value for name, value in coordinates.items() if name.startswith("spectral")
-            )
+    with open_table(path, writable=True) as table:
+        coordinates = table.getkeyword("coords")
+        if cube.frequencies is not None and cube.coordinates.spectral.is_uneven:
+            spectral = _part(coordinates, "spectral")
             spectral.pop("wcs")
             spectral["tabular"] = _frequency_table(cube.frequencies)
-            table.putkeyword("coords", coordinates)
+        if header.get("WCSNAME") == VLA_FRAME:
+            _part(coordinates, "direction").update(system=VLA_FRAME, conversionSystem=VLA_FRAME)
+        table.putkeyword("coords", coordinates)
+
+
+def _part(coordinates: dict[str, Any], kind: str) -> dict[str, Any]:
+    return next((value for name, value in coordinates.items() if name.startswith(kind)), {})
+
+
+def _give_rest_frequency(table: Any, template: Path) -> None:
+    coordinates = table.getkeyword("coords")
+    spectral = _part(coordinates, "spectral")
+    if spectral and not spectral["restfreq"] > 0:
+        hertz = open_cube(template).coordinates.spectral.rest_frequency
+        rest = units.Hz.to(spectral["unit"], hertz)
+        spectral.update(restfreq=rest, restfreqs=np.array([rest]))
+        table.putkeyword("coords", coordinates)
 
 
 def _swap_axes(keyword: str) -> str:
@@ -118,7 +136,7 @@ def _beam_record(beams: BeamsByStokes) -> dict[str, Any]:
 
 def _one_beam(beam: Beam) -> dict[str, Any]:
     return {
-        "major": {"value": beam.major, "unit": "arcsec"},
-        "minor": {"value": beam.minor, "unit": "arcsec"},
+        "major": {"value": float(beam.major), "unit": "arcsec"},
+        "minor": {"value": float(beam.minor), "unit": "arcsec"},
         "positionangle": {"value": float(beam.angle), "unit": "deg"},
     }

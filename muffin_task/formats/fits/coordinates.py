@@ -4,8 +4,10 @@ Each kind of axis goes to wcslib in a header of its own, so that a flaw in one (
 zero increment on an axis of one pixel) cannot spoil the others.
 """
 
+import logging
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,14 +16,24 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from muffin_task.formats.axis_layout import AxisLayout
-from muffin_task.formats.coordinates import STOKES_CODES, Cards, Coordinates, SpectralAxis
+from muffin_task.formats.coordinates import (
+    STOKES_CODES,
+    VLA_FRAME,
+    Cards,
+    Coordinates,
+    SpectralAxis,
+    snap_to_pole,
+)
 from muffin_task.formats.fits.cards import observation_cards
+
+logger = logging.getLogger(__name__)
 
 # The letter of the alternate WCS that lists uneven frequencies.
 TABLE_WCS_KEY = "F"
 
-_SKY_FRAME = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH", "LONPOLE", "LATPOLE")
-_SPECTRAL_FRAME = ("RESTFRQ", "RESTFREQ", "RESTWAV", "SPECSYS", "VELREF")
+_SKY_FRAME = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH", "LONPOLE", "LATPOLE", "WCSNAME")
+_SOLAR_TYPES = re.compile(r"(SOLAR[-_ ]?X|HPLN)/(SOLAR[-_ ]?Y|HPLT)")
+_VLA_EPOCH = 1979.9  # casacore writes it as the equinox of B1950_VLA
 _NUMERIC_STEMS = ("CRVAL", "CRPIX", "CDELT", "CROTA", "PC", "CD", "PV")
 _TYPE_SPELLINGS = {"FREQUENCY": "FREQ", "VELOCITY": "VELO", "WAVELENGTH": "WAVE"}
 _NEED_NO_REST_VALUE = ("FREQ", "WAVE", "WAVN", "ENER")
@@ -35,12 +47,15 @@ def axis_type(cards: Cards, axis: int) -> str:
 
 def read_coordinates(cards: Cards, layout: AxisLayout, path: Path) -> Coordinates:
     """Interpret a header. `path` is opened only for a table of frequencies."""
+    image_axes = [layout.axis_of["x"], layout.axis_of["y"]]
+    sky = _read_sky(cards, image_axes, path)
     return Coordinates(
-        sky=_read_sky(cards, layout),
+        sky=sky,
         spectral=_read_spectral(cards, layout, path),
         stokes=_read_stokes(cards, layout),
         outer_axes=layout.outer_axes,
         observation=observation_cards(cards),
+        plain_axis_cards=_plain_cards(cards, image_axes) if sky is None else {},
     )
 
 
@@ -75,13 +90,62 @@ def _header_of_axes(
     return header
 
 
-def _read_sky(cards: Cards, layout: AxisLayout) -> WCS | None:
-    header = _header_of_axes(cards, [layout.axis_of["x"], layout.axis_of["y"]], _SKY_FRAME)
+def _read_sky(cards: Cards, axes: Sequence[int], path: Path) -> WCS | None:
+    header = _header_of_axes(cards, axes, _SKY_FRAME)
     if not any(keyword in header for keyword in ("CDELT1", "CD1_1", "CD1_2", "PC1_1", "PC1_2")):
         return None
+    if _SOLAR_TYPES.fullmatch(f"{header.get('CTYPE1')}/{header.get('CTYPE2')}"):
+        _project_solar_axes(header)
+    if header.get("EQUINOX", header.get("EPOCH")) == _VLA_EPOCH:
+        header.update(EQUINOX=1950.0, RADESYS="FK4", WCSNAME=VLA_FRAME)
+    degree = _degrees_in(header.get("CUNIT2", ""))
+    # wcslib converts to degrees only the axes that have a projection.
+    if len(header.get("CTYPE1", "")) < len("RA---SIN") and degree != 1:
+        return None
+    latitude = snap_to_pole(header.get("CRVAL2", 0.0) * degree)
+    if abs(latitude) == 90:
+        header["CRVAL2"] = latitude / degree
+    # Only here does the standard's default turn the sky by 180°, which imagers overlook.
+    is_turned = latitude == 90 and "LONPOLE" not in header and "PV1_3" not in header
+    if is_turned and str(cards.get("ORIGIN")).lower().startswith("wsclean"):
+        header["LONPOLE"] = 180.0
+    elif is_turned:
+        logger.warning(
+            "%s is centred on the pole and has no LONPOLE, so it is 0, as the FITS standard says; "
+            "if its imager meant 180, all longitudes are off by 180°",
+            path,
+        )
     sky = WCS(header)
     sky.wcs.set()
     return sky if sky.has_celestial else None
+
+
+def _plain_cards(cards: Cards, axes: Sequence[int]) -> Cards:
+    plain = dict(_header_of_axes(cards, axes))
+    del plain["WCSAXES"]
+    # One CD card would make readers ignore the CDELT of the spectral axis.
+    if any(keyword.startswith(("CD1_", "CD2_")) for keyword in plain):
+        matrix = {f"PC{i}_{j}": plain.pop(f"CD{i}_{j}", 0.0) for i in (1, 2) for j in (1, 2)}
+        if "PC1_1" not in plain:
+            plain |= matrix | {"CDELT1": 1.0, "CDELT2": 1.0}
+    return plain
+
+
+def _degrees_in(unit: object) -> float:
+    """1 for the spellings of a degree, and whatever else only wcslib can judge."""
+    try:
+        return float(units.Unit(str(unit).lower()).to(units.deg))
+    except (ValueError, TypeError):
+        return 1.0
+
+
+def _project_solar_axes(header: fits.Header) -> None:
+    """Give helioprojective axes their standard names. Across the Sun, TAN is linear to 1e-5."""
+    is_legacy = header["CTYPE1"] != "HPLN"
+    for number, name in enumerate(("HPLN-TAN", "HPLT-TAN"), start=1):
+        header[f"CTYPE{number}"] = name
+        if is_legacy and not str(header.get(f"CUNIT{number}", "")).strip():
+            header[f"CUNIT{number}"] = "arcsec"
 
 
 def _read_stokes(cards: Cards, layout: AxisLayout) -> tuple[str, ...]:
@@ -105,32 +169,27 @@ def _read_stokes(cards: Cards, layout: AxisLayout) -> tuple[str, ...]:
 def _read_spectral(cards: Cards, layout: AxisLayout, path: Path) -> SpectralAxis:
     axis = layout.axis_of.get("band")
     if axis is None:
-        return SpectralAxis()
+        return SpectralAxis(frame_cards=_spectral_frame(cards))
     count = layout.length("band")
     key = TABLE_WCS_KEY if cards.get(f"CTYPE{axis + 1}{TABLE_WCS_KEY}") == "FREQ-TAB" else ""
-    frame = [keyword + key for keyword in _SPECTRAL_FRAME]
+    frame_cards = _spectral_frame(cards, key)
     header = _header_of_axes(cards, [axis], key=key)
-    header.update({k.removesuffix(key): cards[k] for k in frame if k in cards})
+    header.update(frame_cards)
     kind = header.get("CTYPE1", "")
     if not kind.startswith((*_NEED_NO_REST_VALUE, *_NEED_TRANSLATION, "FELO")) or kind == "FREQID":
-        return SpectralAxis()
+        return SpectralAxis(frame_cards=frame_cards)
     if count == 1 and header.get("CDELT1") == 0:
         header["CDELT1"] = 1.0
 
     tabular = kind.endswith("-TAB")
     # "M/S" means metres per second here, never siemens.
     wcs = _tabular_wcs(header, path) if tabular else WCS(header, translate_units="s")
-    frame_cards = {
-        "RESTFRQ": wcs.wcs.restfrq,
-        "RESTWAV": wcs.wcs.restwav,
-        "SPECSYS": wcs.wcs.specsys,
-        "VELREF": header.get("VELREF"),
-    }
-    frame_cards = {keyword: value for keyword, value in frame_cards.items() if value}
+    if wcs.wcs.specsys:  # which may come from the AIPS forms
+        frame_cards["SPECSYS"] = wcs.wcs.specsys
     frequencies = _frequencies(wcs, count)
     if tabular:
         if frequencies is None:
-            return SpectralAxis()
+            return SpectralAxis(frame_cards=frame_cards)
         return SpectralAxis.from_frequencies(frequencies, frame_cards)
     axis_cards = {
         "CTYPE": wcs.wcs.ctype[0],
@@ -140,6 +199,16 @@ def _read_spectral(cards: Cards, layout: AxisLayout, path: Path) -> SpectralAxis
         "CUNIT": wcs.wcs.cunit[0].to_string("fits").replace("m s-1", "m/s"),
     }
     return SpectralAxis(frequencies, axis_cards, frame_cards)
+
+
+def _spectral_frame(cards: Cards, key: str = "") -> Cards:
+    """A rest value of zero or below is how many writers say that there is none."""
+    frame = {name: cards[name + key] for name in ("SPECSYS", "VELREF") if cards.get(name + key)}
+    for name, keyword in (("RESTFRQ", "RESTFREQ"), ("RESTFRQ", "RESTFRQ"), ("RESTWAV", "RESTWAV")):
+        with suppress(ValueError):
+            if 0 < (value := float(cards.get(keyword + key, 0))) < np.inf:
+                frame[name] = value
+    return frame
 
 
 def _tabular_wcs(header: fits.Header, path: Path) -> WCS:

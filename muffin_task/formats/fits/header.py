@@ -16,15 +16,26 @@ _COUNTING = {"CRVAL": 1.0, "CDELT": 1.0, "CRPIX": 1.0}
 def coordinate_header(coordinates: Coordinates) -> fits.Header:
     """The WCS and observation cards."""
     spectral = coordinates.spectral
-    shared = {} if coordinates.sky is None else _sky_cards(coordinates.sky)
+    sky = coordinates.sky
+    shared = dict(coordinates.plain_axis_cards) if sky is None else _sky_cards(sky)
     if "stokes" in coordinates.outer_axes:
         shared |= _numbered(_stokes_cards(coordinates.stokes), _number(coordinates, "stokes"))
     header = fits.Header(shared)
-    if spectral.is_uneven:
-        header.extend(_uneven_band_cards(coordinates, shared))
+    frame = dict(spectral.frame_cards)
+    if spectral.rest_frequency:
+        frame["RESTFRQ"] = spectral.rest_frequency
+    if spectral.frequencies is not None and spectral.is_uneven:
+        number = _number(coordinates, "band")
+        header.extend(_uneven_band_cards(spectral.frequencies, number, shared | frame))
     elif "band" in coordinates.outer_axes:
         axis = spectral.axis_cards or {"CTYPE": "CHANNEL", **_COUNTING}
-        header.update(_numbered(axis, _number(coordinates, "band")) | spectral.frame_cards)
+        header.update(_numbered(axis, _number(coordinates, "band")))
+    elif "RESTFRQ" in frame:
+        # PyBDSF takes the frequency of a lone plane from this older spelling only.
+        header["RESTFREQ"] = frame["RESTFRQ"]
+    header.update(frame)
+    if "RESTFRQ" in frame and not {"RESTFRQ", "RESTWAV"} & spectral.frame_cards.keys():
+        header.comments["RESTFRQ"] = "none was given: the middle of the bands"
     header.update(coordinates.observation)
     return header
 
@@ -38,26 +49,30 @@ def frequency_table(frequencies: np.ndarray) -> fits.BinTableHDU:
     return fits.BinTableHDU.from_columns([column], name=_TABLE_NAME)
 
 
-def _uneven_band_cards(coordinates: Coordinates, shared: Cards) -> fits.Header:
-    """Band numbers on the primary axis, and the frequencies in an alternate WCS.
+def even_stand_in(frequencies: np.ndarray) -> tuple[float, float]:
+    """The start and step of the widest even axis within the frequencies that has their mean."""
+    mean, half = float(frequencies.mean()), (len(frequencies) - 1) / 2
+    reach = min(mean - frequencies.min(), frequencies.max() - mean)
+    step = float(np.copysign(reach / half, frequencies[-1] - frequencies[0])) if reach > 0 else 1.0
+    return mean - half * step, step
 
-    With FREQ-TAB on the primary axis spectral-cube fails and casacore drops the whole WCS, and
-    spectral-cube also refuses an axis that is not spectral. So the primary axis is of type FREQ
-    but counts 1, 2, 3 Hz, which nobody can take for the real frequencies.
+
+def _uneven_band_cards(frequencies: np.ndarray, number: int, shared: Cards) -> fits.Header:
+    """Approximate frequencies on the primary axis, and the true ones in an alternate WCS.
+
+    With FREQ-TAB on the primary axis spectral-cube fails and casacore drops the whole WCS. The
+    mean is kept because PyBDSF averages the bands, and takes that for the frequency.
     """
-    number = _number(coordinates, "band")
-    frame = coordinates.spectral.frame_cards
-    counting = {"CTYPE": "FREQ", **_COUNTING, "CUNIT": "Hz"}
-    header = fits.Header(_numbered(counting | {"CNAME": "Band number, not frequency"}, number))
-    if "SPECSYS" in frame:
-        header["SPECSYS"] = frame["SPECSYS"]
-    tabular = _numbered(counting | {"CTYPE": "FREQ-TAB"}, number)
+    start, step = even_stand_in(frequencies)
+    even = {"CTYPE": "FREQ", "CRVAL": start, "CDELT": step, "CRPIX": 1.0, "CUNIT": "Hz"}
+    header = fits.Header(_numbered(even | {"CNAME": "Approximate frequency"}, number))
+    tabular = _numbered({"CTYPE": "FREQ-TAB", **_COUNTING, "CUNIT": "Hz"}, number)
     tabular |= {f"PS{number}_0": _TABLE_NAME, f"PS{number}_1": _TABLE_COLUMN}
-    for keyword, value in (shared | tabular | frame).items():
-        # VELREF is an AIPS card, which has no alternate form.
-        if keyword != "VELREF":
+    for keyword, value in (shared | tabular).items():
+        # VELREF and CROTA are AIPS cards, which have no alternate form.
+        if not keyword.startswith(("VELREF", "CROTA")):
             header[keyword + TABLE_WCS_KEY] = value
-    header.add_comment(f"The bands are unevenly spaced: axis {number} only counts them. Their")
+    header.add_comment(f"The bands are unevenly spaced: axis {number} is approximate. Their true")
     header.add_comment(f"frequencies are in extension {_TABLE_NAME} (WCS '{TABLE_WCS_KEY}').")
     return header
 
@@ -82,9 +97,12 @@ def _sky_cards(sky: WCS) -> Cards:
     if not np.allclose(rotation, np.eye(2), rtol=0, atol=1e-14):
         cards |= {f"PC{i + 1}_{j + 1}": value for (i, j), value in np.ndenumerate(rotation)}
     cards |= {f"PV{axis}_{number}": value for axis, number, value in sky.wcs.get_pv()}
-    cards |= {"LONPOLE": sky.wcs.lonpole, "LATPOLE": sky.wcs.latpole}
+    if np.isfinite(sky.wcs.lonpole):  # axes without a projection have none
+        cards |= {"LONPOLE": sky.wcs.lonpole, "LATPOLE": sky.wcs.latpole}
     if sky.wcs.radesys:
         cards["RADESYS"] = sky.wcs.radesys
+    if sky.wcs.name:
+        cards["WCSNAME"] = sky.wcs.name
     if np.isfinite(sky.wcs.equinox):
         cards["EQUINOX"] = sky.wcs.equinox
     return cards

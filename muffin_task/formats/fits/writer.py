@@ -15,7 +15,7 @@ from muffin_task.errors import InputError
 from muffin_task.formats.brightness import output_unit
 from muffin_task.formats.cube import Cube
 from muffin_task.formats.fits.cards import header_text
-from muffin_task.formats.fits.header import coordinate_header, frequency_table
+from muffin_task.formats.fits.header import coordinate_header, even_stand_in, frequency_table
 from muffin_task.formats.fits.reader import FITS_BLOCK
 from muffin_task.runtime.share import Share
 from muffin_task.sky.beam import Beam
@@ -41,10 +41,12 @@ def write_model(
     """
     share = share or Share(like.shape[0])
     _write(path, like, planes, _header(like, planes, "pixel", history, share), [], share)
-    if like.coordinates.spectral.is_uneven and not quiet:
+    if like.frequencies is not None and like.coordinates.spectral.is_uneven and not quiet:
+        start, step = even_stand_in(like.frequencies)
         logger.warning(
-            "the bands are unevenly spaced, so the spectral axis of the FITS output counts them "
-            "(1, 2, 3 Hz); their frequencies are in its WCS-TAB extension"
+            "the bands are unevenly spaced, so the spectral axis of the FITS output is off by up "
+            "to %.3g MHz; their true frequencies are in its WCS-TAB extension",
+            np.abs(start + step * np.arange(like.shape[0]) - like.frequencies).max() / 1e6,
         )
 
 
@@ -67,12 +69,13 @@ def write_image(
         raise InputError(f"{like.name} needs one beam for each Stokes plane and band")
     distinct = {beam for row in beams for beam in row if beam is not None}
     tables = []
-    if like.coordinates.sky is not None and len(distinct) == 1:
-        (beam,) = distinct
+    if like.coordinates.sky is not None and distinct:
+        beam = _mean_beam(beams) if len(distinct) > 1 else next(iter(distinct))
         header.update(BMAJ=beam.major / 3600, BMIN=beam.minor / 3600, BPA=beam.angle)
-    elif like.coordinates.sky is not None and distinct:
-        header["CASAMBM"] = (True, "the beams are in the BEAMS table")
-        tables.append(_beam_table(beams))
+        if len(distinct) > 1:
+            header.comments["BMAJ"] = "the mean over the bands"
+            header["CASAMBM"] = (True, "each band's beam is in the BEAMS table")
+            tables.append(_beam_table(beams))
     _write(path, like, planes, header, tables, share)
 
 
@@ -97,6 +100,12 @@ def _header(
     for line in history:
         header.add_history(header_text(line))
     return header
+
+
+def _mean_beam(beams: BeamsByStokes) -> Beam:
+    """That of the first polarisation's band average, for programs that know only one beam."""
+    row = next(row for row in beams if any(row))
+    return Beam.from_covariance(np.mean([beam.covariance() for beam in row if beam], axis=0))
 
 
 def fill_in_beams(beams: BeamsByStokes) -> list[Beam]:

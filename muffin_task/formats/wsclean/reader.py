@@ -114,7 +114,7 @@ def _stack_bands(pattern: str, planes: Sequence[Cube]) -> SpectralAxis:
         return first
     known = [plane.frequencies[0] for plane in planes if plane.frequencies is not None]
     if len(known) < len(planes):
-        return SpectralAxis()
+        return SpectralAxis(frame_cards=first.frame_cards)
     steps = np.diff(known)
     if not ((steps > 0).all() or (steps < 0).all()):
         logger.warning(
