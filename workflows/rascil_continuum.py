@@ -9,13 +9,6 @@ from typing import Any
 
 import numpy as np
 from distributed import Client
-from rascil.processing_components import (
-    convert_blockvisibility_to_stokesI,
-    create_blockvisibility_from_ms,
-    create_image_from_visibility,
-    export_image_to_fits,
-    image_gather_channels,
-)
 from rascil.workflows import (
     continuum_imaging_skymodel_list_rsexecute_workflow,
     weight_list_rsexecute_workflow,
@@ -23,6 +16,32 @@ from rascil.workflows import (
 from rascil.workflows.rsexecute.execution_support.rsexecute import rsexecute
 
 import muffin_task.rascil
+
+try:  # before RASCIL 1.0
+    from rascil.processing_components import (
+        convert_blockvisibility_to_stokesI as convert_visibility_to_stokesI,
+    )
+    from rascil.processing_components import (
+        create_blockvisibility_from_ms as create_visibility_from_ms,
+    )
+    from rascil.processing_components import (
+        create_image_from_visibility,
+        export_image_to_fits,
+        image_gather_channels,
+    )
+except ImportError:
+    from ska_sdp_func_python.image import image_gather_channels
+    from ska_sdp_func_python.imaging import create_image_from_visibility
+    from ska_sdp_func_python.visibility import convert_visibility_to_stokesI
+
+    try:
+        from ska_sdp_datamodels.visibility import create_visibility_from_ms
+    except ImportError:  # it moved there after RASCIL 1.0
+        from rascil.processing_components import create_visibility_from_ms
+
+    def export_image_to_fits(image: Any, path: str) -> None:
+        image.image_acc.export_to_fits(path)
+
 
 muffin_task.rascil.install()
 
@@ -50,7 +69,7 @@ def prepare(options: argparse.Namespace) -> tuple[list[Any], list[Any]]:
         rsexecute.set_client(use_dask=True, client=client)
     else:
         rsexecute.set_client(use_dask=False)
-    windows = map(convert_blockvisibility_to_stokesI, create_blockvisibility_from_ms(options.ms))
+    windows = map(convert_visibility_to_stokesI, create_visibility_from_ms(options.ms))
     channels = [w.isel(frequency=[n]) for w in windows for n in range(len(w["frequency"]))]
     cell = np.radians(options.cell / 3600)
     models = [
