@@ -33,6 +33,7 @@ TABLE_WCS_KEY = "F"
 
 _SKY_FRAME = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH", "LONPOLE", "LATPOLE", "WCSNAME")
 _SOLAR_TYPES = re.compile(r"(SOLAR[-_ ]?X|HPLN)/(SOLAR[-_ ]?Y|HPLT)")
+_DEGREES_IN = {"rad": 180 / np.pi, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
 _VLA_EPOCH = 1979.9  # casacore writes it as the equinox of B1950_VLA
 _NUMERIC_STEMS = ("CRVAL", "CRPIX", "CDELT", "CROTA", "PC", "CD", "PV")
 _TYPE_SPELLINGS = {"FREQUENCY": "FREQ", "VELOCITY": "VELO", "WAVELENGTH": "WAVE"}
@@ -98,10 +99,11 @@ def _read_sky(cards: Cards, axes: Sequence[int], path: Path) -> WCS | None:
         _project_solar_axes(header)
     if header.get("EQUINOX", header.get("EPOCH")) == _VLA_EPOCH:
         header.update(EQUINOX=1950.0, RADESYS="FK4", WCSNAME=VLA_FRAME)
-    degree = _degrees_in(header.get("CUNIT2", ""))
     # wcslib converts to degrees only the axes that have a projection.
-    if len(header.get("CTYPE1", "")) < len("RA---SIN") and degree != 1:
+    is_in_degrees = re.fullmatch(r"(deg.*)?", str(header.get("CUNIT2", "")), re.IGNORECASE)
+    if len(header.get("CTYPE1", "")) < len("RA---SIN") and not is_in_degrees:
         return None
+    degree = _DEGREES_IN.get(str(header.get("CUNIT2")).lower(), 1.0)
     latitude = snap_to_pole(header.get("CRVAL2", 0.0) * degree)
     if abs(latitude) == 90:
         header["CRVAL2"] = latitude / degree
@@ -129,14 +131,6 @@ def _plain_cards(cards: Cards, axes: Sequence[int]) -> Cards:
         if "PC1_1" not in plain:
             plain |= matrix | {"CDELT1": 1.0, "CDELT2": 1.0}
     return plain
-
-
-def _degrees_in(unit: object) -> float:
-    """1 for the spellings of a degree, and whatever else only wcslib can judge."""
-    try:
-        return float(units.Unit(str(unit).lower()).to(units.deg))
-    except (ValueError, TypeError):
-        return 1.0
 
 
 def _project_solar_axes(header: fits.Header) -> None:
