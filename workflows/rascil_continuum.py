@@ -70,7 +70,8 @@ def prepare(options: argparse.Namespace) -> tuple[list[Any], list[Any]]:
     else:
         rsexecute.set_client(use_dask=False)
     windows = map(convert_visibility_to_stokesI, create_visibility_from_ms(options.ms))
-    channels = [w.isel(frequency=[n]) for w in windows for n in range(len(w["frequency"]))]
+    # isel would lose a part of the later generation's Visibility.
+    channels = [vis for w in windows for _, vis in w.groupby("frequency", squeeze=False)]
     cell = np.radians(options.cell / 3600)
     models = [
         create_image_from_visibility(
