@@ -36,11 +36,15 @@ class Parameter:
     allowed: tuple[Any, ...]
     is_subparameter: bool
 
+    def usual(self, value: Any) -> Any:
+        """A choice may be typed in any case."""
+        return value.strip().lower() if self.allowed and isinstance(value, str) else value
+
     def check(self, value: Any) -> None:
         """Settings checks the rest."""
         if self.kind in _TYPES and not isinstance(value, _TYPES[self.kind]):
             raise InputError(f"{self.name} must be of type {self.kind}, not {value!r}")
-        if self.allowed and value not in self.allowed:
+        if self.allowed and self.usual(value) not in self.allowed:
             raise InputError(f"{self.name} must be one of {', '.join(self.allowed)}, not {value!r}")
 
 
@@ -91,7 +95,9 @@ class Description:
         def unfold(name: str, depth: int) -> Iterator[tuple[int, Parameter]]:
             yield depth, self.parameters[name]
             for rule in self._rules:
-                if rule.owner == name and rule.if_equal == np.array_equal(values[name], rule.value):
+                if rule.owner == name and rule.if_equal == np.array_equal(
+                    self.parameters[name].usual(values[name]), rule.value
+                ):
                     for child in rule.names:
                         yield from unfold(child, depth + 1)
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from muffin_task.errors import InputError
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.kinds import names_of
 from muffin_task.options.settings import Settings
+from muffin_task.options.spelling import spelled
 from muffin_task.runtime.team import available_cores
 
 Values = Mapping[str, Any]
@@ -34,28 +34,36 @@ def imaging_of(values: Values) -> Imaging:
         options.pop("robust", None)
     if not values["niter"]:
         options["nmajor"] = 0
-    cells: set[Any] = {
-        f"{cell}arcsec" if isinstance(cell, int | float) else cell
-        for cell in listed(values["cell"])
-    }
-    if len(cells) > 1:
-        raise InputError(f"the pixels must be square, but cell is {values['cell']!r}")
+    if sides := [_with_arcsec(side) for side in listed(values["cell"])]:
+        options["cell"] = sides[0] if len(sides) == 1 else sides
     return Imaging(
-        **options, cell=next(iter(cells), None), save_model=values["savemodel"] == "modelcolumn"
+        **options,
+        save_model=values["savemodel"] == "modelcolumn",
     )
 
 
 def beam_of(values: Values) -> str:
     """As the command line spells it."""
-    return ",".join(map(str, listed(values.get("restoringbeam", "")))) or "fit"
+    return ",".join(map(spelled, listed(values.get("restoringbeam", "")))) or "fit"
 
 
 def listed(value: Any) -> list[Any]:
     """CASA takes a value or a list of them alike, and '' for none."""
-    items = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+    is_list = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)
+    items = list(value) if is_list else [value]
     return [
-        os.fspath(item) if isinstance(item, os.PathLike) else item for item in items if item != ""
+        os.fspath(item) if isinstance(item, os.PathLike) else item
+        for item in items
+        if not (isinstance(item, str) and not item)
     ]
+
+
+def _with_arcsec(side: Any) -> Any:
+    """A plain number is in arcseconds, as for tclean."""
+    try:
+        return f"{float(side)}arcsec"
+    except (TypeError, ValueError):
+        return side
 
 
 def _given(owner: Any, values: Values, without: tuple[str, ...]) -> dict[str, Any]:
@@ -65,7 +73,7 @@ def _given(owner: Any, values: Values, without: tuple[str, ...]) -> dict[str, An
         if (
             name not in without
             and listed(value)
-            and not np.array_equal(value, _UNSET.get(name, ""))
+            and not (name in _UNSET and np.array_equal(value, _UNSET[name]))
         ):
             options[name] = value
     return options

@@ -92,6 +92,7 @@ class MuffinTask:
     def _active(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The checked values that apply. One that is set and would be ignored is a mistake."""
         parameters = self._description.parameters
+        values = {name: parameters[name].usual(value) for name, value in values.items()}
         for name, value in values.items():
             parameters[name].check(value)
         active = {p.name: values[p.name] for _, p in self._description.visible(values)}

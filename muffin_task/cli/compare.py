@@ -13,6 +13,7 @@ from muffin_task.errors import InputError
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import DECONVOLVERS, Settings
+from muffin_task.options.spelling import split_list
 
 if TYPE_CHECKING:
     from muffin_task.jobs.compare import Contest
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("files", metavar="DIRTY PSF | MS [MS ...]", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="FOLDER", help="Where the results go.")
-@click.option("--truth", metavar="SKY", help="The true sky in Jy/pixel, for SNR and WMSE.")
+@click.option("--truth", metavar="SKY", help="The true sky in flux per pixel, for SNR and WMSE.")
 @click.option(
     "--deconvolvers",
     metavar="NAME[,NAME...]|none",
@@ -87,7 +88,7 @@ def run_contest(contest: "Contest", quiet: bool) -> None:
 def _names(text: str | None) -> list[str]:
     if text is None:
         return [name for name in DECONVOLVERS if name != "radler" or find_spec("radler")]
-    return [] if text == "none" else [name.strip().lower() for name in text.split(",")]
+    return [] if (names := split_list(text.lower())) == ["none"] else names
 
 
 _LEFT_OUT = (

@@ -8,6 +8,7 @@ import click
 
 from muffin_task.options.kinds import SWITCH, part_for
 from muffin_task.options.settings import Settings
+from muffin_task.options.spelling import split_list
 
 quiet_option = click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors.")
 prefix_option = click.option(
@@ -23,7 +24,7 @@ class _Pixel(click.ParamType):
 
     def convert(self, value: Any, param: Any, context: Any) -> tuple[int, int]:
         try:
-            x, y = map(int, value.split(","))
+            x, y = map(int, split_list(value))
         except ValueError:
             self.fail(f"{value!r} is not two whole numbers, such as 120,85", param, context)
         return x, y

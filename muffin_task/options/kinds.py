@@ -12,18 +12,23 @@ from typing import Any
 import numpy as np
 
 from muffin_task.errors import InputError
+from muffin_task.options.spelling import (
+    ARCSEC_PER_UNIT,
+    is_quantity,
+    spelled,
+    split_list,
+    split_quantity,
+)
 
 ArrayOrFile = np.ndarray | str | os.PathLike[str]
 
-ARCSEC_PER_UNIT = {
-    "uas": 1e-6,
-    "mas": 1e-3,
-    "arcsec": 1.0,
-    "arcmin": 60.0,
-    "deg": 3600.0,
-    "rad": math.degrees(3600.0),
-}
-_QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*([a-z/]*)")
+MASK_KEYWORDS = ("auto", "none")
+
+
+class Level(float):
+    """A brightness that came with a unit, as a number of ``base``. A plain one is in the cube's."""
+
+    base = "Jy"
 
 
 @dataclass(frozen=True)
@@ -92,9 +97,9 @@ def number(
 def choice(*names: str) -> Kind:
     def parse(value: Any) -> str:
         name = np.dtype(value).name if isinstance(value, type | np.dtype) else value
-        if not isinstance(name, str) or name.lower() not in names:
+        if not isinstance(name, str) or name.strip().lower() not in names:
             raise ValueError
-        return name.lower()
+        return name.strip().lower()
 
     return Kind(f"one of {', '.join(names)}", parse, "|".join(names))
 
@@ -106,12 +111,13 @@ def several(
     counts: range = range(1, 2**31),
     distinct: bool = False,
 ) -> Kind:
-    """A sequence, a single value, or text with commas."""
+    """A sequence, a single value, or a list as text. A pair may also be written 48x32."""
 
     def parse(value: Any) -> tuple[Any, ...]:
         if isinstance(value, str):
-            value = [item.strip() for item in value.split(",")]
-        items = tuple(map(kind.parse, value if np.ndim(value) else [value]))
+            value = split_list(value, sizes=counts[-1] == 2)
+        is_sequence = isinstance(value, list | tuple) or np.ndim(value)
+        items = tuple(map(kind.parse, value if is_sequence else [value]))
         if len(items) not in counts or (distinct and len(set(items)) < len(items)):
             raise ValueError
         return items
@@ -119,20 +125,13 @@ def several(
     return Kind(description, parse, metavar)
 
 
-def split_quantity(text: str) -> tuple[float, str]:
-    """The number, and the unit in lower case."""
-    if not (match := _QUANTITY.fullmatch(text.strip().lower())):
-        raise ValueError
-    return float(match[1]), match[2]
-
-
 def quantity(kind: Kind, units: Mapping[str, float], description: str, metavar: str) -> Kind:
-    """A number in the unit whose factor is 1, or text or an Astropy quantity with a unit."""
+    """A number in the unit whose factor is 1, or text or a quantity with one of the units."""
 
     def parse(value: Any) -> float:
-        if not isinstance(value, str) and not hasattr(value, "unit"):
+        if not isinstance(value, str) and not is_quantity(value):
             return kind.parse(value)
-        amount, unit = split_quantity(str(value).replace(" / ", "/"))
+        amount, unit = split_quantity(spelled(value))
         if unit not in units:
             raise ValueError
         return kind.parse(amount * units[unit])
@@ -147,6 +146,11 @@ def _parse_switch(value: Any) -> bool:
 
 
 def _parse_text(value: Any) -> str:
+    """Quantities, and lists of them or of text, as the command line would have them."""
+    if isinstance(value, list | tuple) or (is_quantity(value) and np.ndim(value)):
+        value = ",".join(map(_parse_text, value))
+    elif is_quantity(value):
+        value = spelled(value)
     if not isinstance(value, str | numbers.Integral) or not str(value).strip():
         raise ValueError
     return str(value).strip()
@@ -166,6 +170,43 @@ def _parse_cube(value: Any) -> ArrayOrFile:
     return np.asanyarray(value)
 
 
+def _parse_mask(value: Any) -> ArrayOrFile:
+    keyword = value.strip().lower() if isinstance(value, str) else None
+    return keyword if keyword in MASK_KEYWORDS else _parse_cube(value)
+
+
+def _parse_cell(value: Any) -> float:
+    """CASA gives both sides of a pixel."""
+    sides = several(_ONE_ANGLE, "", "", range(1, 3)).parse(value)
+    if not math.isclose(sides[0], sides[-1]):
+        raise ValueError
+    return sides[0]
+
+
+def _parse_level(value: Any) -> float:
+    if isinstance(value, Level):
+        return value
+    if not isinstance(value, str) and not is_quantity(value):
+        return NON_NEGATIVE.parse(value)
+    # Of all the prefixes, only the Sun's megakelvins need their capital.
+    amount, unit = split_quantity(spelled(value).replace("MK", "megakelvin"))
+    if not unit:
+        return NON_NEGATIVE.parse(amount)
+    if not (match := _LEVEL_UNIT.fullmatch(unit)):
+        raise ValueError
+    level = Level(NON_NEGATIVE.parse(amount * _PREFIXES[match["prefix"]]))
+    level.base = "K" if match["kelvin"] else "Jy"
+    return level
+
+
+def _parse_noise(value: Any) -> tuple[float, ...]:
+    levels = several(FLUX, "", "").parse(value)
+    # A unit on only some of them is a slip, or a decimal comma.
+    if min(levels) == 0 or len({type(level) for level in levels}) > 1:
+        raise ValueError
+    return levels
+
+
 POSITIVE, NON_NEGATIVE = number(0, inclusive=False), number(0)
 COUNT, WHOLE = number(1, whole=True), number(0, whole=True)
 SWITCH = Kind("True or False", _parse_switch, "")
@@ -173,16 +214,14 @@ TEXT = Kind("text", _parse_text, "TEXT")
 FILE = Kind("the name of a file", _parse_path, "FILE")
 FOLDER = Kind("the name of a folder", _parse_path, "FOLDER")
 CUBE = Kind("a file, or an array with the axes (band, y, x) or (y, x)", _parse_cube, "FILE")
-ANGLE = quantity(
-    POSITIVE,
-    ARCSEC_PER_UNIT | {"asec": 1.0, "amin": 60.0},
-    "an angle such as 0.5arcsec or 0.2mas",
-    "ANGLE",
+MASK = Kind(f"auto, none, regions, {CUBE.description}", _parse_mask, "auto|none|FILE")
+_ONE_ANGLE = quantity(POSITIVE, ARCSEC_PER_UNIT, "an angle such as 0.5arcsec or 0.2mas", "ANGLE")
+ANGLE = Kind(f"{_ONE_ANGLE.description}, the same along both axes", _parse_cell, "ANGLE")
+_PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9, "k": 1e3}
+_PREFIXES |= {"milli": 1e-3, "micro": 1e-6, "mega": 1e6}
+_LEVEL_UNIT = re.compile(
+    f"(?P<prefix>{'|'.join(_PREFIXES)})"
+    r"(?:(?:jy|janskys?)(?:(?:/|per)(?:beam|bm)|[.*]?beam\^?-1)?|(?P<kelvin>k|kelvins?))"
 )
-_JY = {"jy": 1.0, "mjy": 1e-3, "ujy": 1e-6}
-FLUX = quantity(
-    NON_NEGATIVE,
-    {"": 1.0} | _JY | {f"{unit}/beam": factor for unit, factor in _JY.items()},
-    "a flux such as 0.001 or 1mJy",
-    "FLUX",
-)
+FLUX = Kind("a flux such as 0.001, 1mJy or 20mK", _parse_level, "FLUX")
+NOISE = Kind("a flux above 0 such as 0.001 or 1mJy, or one for each band", _parse_noise, "X[,X...]")

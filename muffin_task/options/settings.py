@@ -13,6 +13,9 @@ from muffin_task.options.kinds import (
     CUBE,
     FLUX,
     FOLDER,
+    MASK,
+    MASK_KEYWORDS,
+    NOISE,
     NON_NEGATIVE,
     POSITIVE,
     SWITCH,
@@ -70,7 +73,8 @@ class Settings:
     threshold: float = option(
         0.0,
         FLUX,
-        "CLEAN stops, and no cycle follows, once the band-averaged residual peaks below this.",
+        "CLEAN stops, and no cycle follows, once the band-averaged residual peaks below this. "
+        "A plain number is in the dirty cube's unit.",
     )
     nsigma: float | None = option(
         None, POSITIVE, "A threshold in units of the band-averaged residual's robust rms."
@@ -101,9 +105,9 @@ class Settings:
     )
     noise: tuple[float, ...] | None = option(
         None,
-        several(POSITIVE, "one number above 0, or one for each band", "X[,X...]"),
-        "The rms of the noise in the dirty cube's unit, for all bands or for each. Measured if "
-        "not given.",
+        NOISE,
+        "The rms of the noise, for all bands or for each. A plain number is in the dirty cube's "
+        "unit. Measured if not given.",
         _MUFFIN,
     )
     bases: Sequence[str] = option(
@@ -119,8 +123,9 @@ class Settings:
     )
     mask: ArrayOrFile = option(
         "auto",
-        replace(CUBE, description=f"auto, none, {CUBE.description}", metavar="auto|none|FILE"),
-        "Where the model may have flux: found from the data, everywhere, or where a file is not 0.",
+        MASK,
+        "Where the model may have flux: found from the data, everywhere, where an image is not 0, "
+        "or within CRTF or DS9 regions, as a file or as text.",
     )
     positivity: bool = option(
         True,
@@ -143,7 +148,7 @@ class Settings:
         _MUFFIN,
     )
     start_model: ArrayOrFile | None = option(
-        None, CUBE, "A model in Jy/pixel to start from. The result includes it."
+        None, CUBE, "A model in flux per pixel to start from. The result includes it."
     )
     tuning: str = option(
         "auto",
@@ -313,5 +318,5 @@ def settings_for(deconvolver: str, options: Mapping[str, Any]) -> Settings:
 
 
 def file_of(value: ArrayOrFile | None) -> str | os.PathLike[str] | None:
-    """The file that a mask or model names, unless it is an array or a keyword."""
-    return None if isinstance(value, np.ndarray) or value in ("auto", "none") else value
+    """The file or regions that a mask or model names, unless it is an array or a keyword."""
+    return None if isinstance(value, np.ndarray) or value in MASK_KEYWORDS else value

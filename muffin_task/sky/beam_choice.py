@@ -1,12 +1,13 @@
 """The user's choice of restoring beam."""
 
+import re
 from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
 from muffin_task.errors import InputError
-from muffin_task.options.kinds import ARCSEC_PER_UNIT, split_quantity
+from muffin_task.options.spelling import ARCSEC_PER_UNIT, split_list, split_quantity
 from muffin_task.sky.beam import FWHM_PER_SIGMA, Beam
 from muffin_task.sky.enclosing_beam import common_beam
 
@@ -47,24 +48,27 @@ def choose_beams(choice: BeamChoice, fitted: Sequence[Beam | None]) -> list[Beam
 
 
 def _given_beam(text: str, pixel_matrix: np.ndarray | None) -> Beam:
-    parts = [_quantity(part) for part in text.split(",")]
+    parts = [_quantity(part) for part in split_list(text, sizes=True)]
     if len(parts) > 3:
         raise InputError(_FORMS)
     major, major_unit = parts[0]
     minor, minor_unit = parts[1] if len(parts) > 1 else parts[0]
+    if re.match(r"[\d.\s]+[x×]", text):
+        major_unit = minor_unit  # as in 6x4arcsec; 6,4arcsec could hold a decimal comma
     angle, angle_unit = parts[2] if len(parts) > 2 else (0.0, "deg")
-    if angle_unit not in ("", "deg", "rad"):
+    degrees = ARCSEC_PER_UNIT.get(angle_unit or "deg", 0) / 3600
+    if degrees < 1:
         raise InputError("the position angle must be in deg or rad")
-    angle = float(np.degrees(angle)) if angle_unit == "rad" else angle
+    angle *= degrees
 
-    if {major_unit, minor_unit} <= {"pix", "pixel", "pixels"}:
+    if {major_unit, minor_unit} <= {"px", "pix", "pixel", "pixels"}:
         beam = Beam(major, minor, angle)
         if pixel_matrix is None:
             return beam
         arcsec = float(np.sqrt(abs(np.linalg.det(pixel_matrix))))
         return Beam(major * arcsec, minor * arcsec, angle)
     if not {major_unit, minor_unit} <= set(ARCSEC_PER_UNIT):
-        raise InputError(f"both widths must be in pix, or in {', '.join(ARCSEC_PER_UNIT)}")
+        raise InputError("both widths must be in pix, or in an angle such as mas, arcsec or arcmin")
     if pixel_matrix is None:
         raise InputError("the image has no sky coordinates, so give it in pixels, as in 3pix")
     return Beam(major * ARCSEC_PER_UNIT[major_unit], minor * ARCSEC_PER_UNIT[minor_unit], angle)
