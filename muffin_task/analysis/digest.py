@@ -10,6 +10,7 @@ from muffin_task import formats
 from muffin_task.analysis.spectral_index import IndexFit
 from muffin_task.deconvolution.norms import energy, finite_part
 from muffin_task.errors import InputError
+from muffin_task.formats.brightness import units_of
 from muffin_task.operators.convolution import Convolution, Psf, whole
 from muffin_task.sky import Beam, convolve_with_beam, fit_beams
 from muffin_task.sky.beam_fit import find_peak
@@ -94,6 +95,7 @@ class Comparison:
                 key: summary.get(key)
                 for key in ("seconds", "peak_memory", "iterations", "stop_reason")
             },
+            **units_of(self.cube),
             "flux": digest.flux,
             "residual_rms": digest.residual_rms,
             "mean_residual_rms": np.sqrt(np.mean(mean**2)) if mean.size else np.nan,

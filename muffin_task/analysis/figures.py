@@ -8,7 +8,7 @@ from matplotlib import colormaps, colors, ticker
 from matplotlib.figure import Figure
 
 from muffin_task.analysis.digest import Comparison, Digest
-from muffin_task.formats.brightness import flux_unit
+from muffin_task.formats.brightness import flux_unit, output_unit
 
 _WIDTH = 11.0  # inches
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
@@ -20,19 +20,19 @@ Panels = Sequence[tuple[str, np.ndarray]]
 def models(comparison: Comparison) -> Figure:
     panels = [(digest.run.name, digest.model) for digest in comparison.all]
     # CLEAN's spikes would set a scale on which nothing else shows.
-    return _images(comparison, panels, f"{_unit(comparison)}/pixel", _scales(panels[:1], 0.3))
+    return _images(comparison, panels, _unit(comparison, "pixel"), _scales(panels[:1], 0.3))
 
 
 def restored(comparison: Comparison) -> Figure:
     panels = [("Dirty", comparison.dirty), *((d.run.name, d.restored) for d in comparison.digests)]
-    return _images(comparison, panels, f"{_unit(comparison)}/beam", _scales(panels, 0.4))
+    return _images(comparison, panels, _unit(comparison, "beam"), _scales(panels, 0.4))
 
 
 def residuals(comparison: Comparison) -> Figure:
     panels = [(digest.run.name, digest.residual) for digest in comparison.digests]
     top = _largest(np.abs([image for _, image in panels]))
     scales = [colors.Normalize(-top, top), colors.SymLogNorm(top / 10, vmin=-top, vmax=top)]
-    return _images(comparison, panels, f"{_unit(comparison)}/beam", scales, "RdBu_r")
+    return _images(comparison, panels, _unit(comparison, "beam"), scales, "RdBu_r")
 
 
 def spectral_indices(comparison: Comparison) -> Figure | None:
@@ -56,8 +56,8 @@ def by_band(comparison: Comparison) -> Figure:
         _spectrum(axes[0, 0], comparison, digest, digest.flux)
         if digest is not comparison.sky:
             _spectrum(axes[0, 1], comparison, digest, digest.residual_rms)
-    axes[0, 0].set_ylabel(f"Model flux, {_unit(comparison)}")
-    axes[0, 1].set_ylabel(f"Residual rms, {_unit(comparison)}/beam")
+    axes[0, 0].set_ylabel(f"Model flux, {_plain(flux_unit(comparison.cube.unit))}")
+    axes[0, 1].set_ylabel(f"Residual rms, {_unit(comparison, 'beam')}")
     axes[0, 1].set_ylim(bottom=0, top=1.1 * axes[0, 1].get_ylim()[1])
     axes[0, 0].legend(frameon=False)
     return figure
@@ -70,8 +70,8 @@ def spectra(comparison: Comparison) -> Figure:
             _spectrum(axis, comparison, digest, digest.spectra[row, column])
     for axis, (x, y) in zip(axes[0], comparison.pixels, strict=True):
         axis.set(title=f"Pixel x = {x}, y = {y}", xlabel="")
-    axes[0, 0].set_ylabel(f"Model, {_unit(comparison)}/pixel")
-    axes[1, 0].set_ylabel(f"At the beam, {_unit(comparison)}/beam")
+    axes[0, 0].set_ylabel(f"Model, {_unit(comparison, 'pixel')}")
+    axes[1, 0].set_ylabel(f"At the beam, {_unit(comparison, 'beam')}")
     axes[0, 0].legend(frameon=False)
     return figure
 
@@ -202,8 +202,8 @@ def _style(comparison: Comparison, digest: Digest) -> dict[str, Any]:
     return {"label": _plain(digest.run.name), "color": colour, "linewidth": 1.4}
 
 
-def _unit(comparison: Comparison) -> str:
-    return flux_unit(comparison.cube.unit) or "Jy"
+def _unit(comparison: Comparison, per: str) -> str:
+    return _plain(output_unit(comparison.cube.unit, per))
 
 
 def _plain(text: str) -> str:

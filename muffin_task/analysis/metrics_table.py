@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Column(NamedTuple):
-    title: str
+    title: str  # may name a unit among the figures
     value: Callable[[Mapping[str, Any]], float | None]
     form: str
     best: Callable[[list[float]], float] | None
@@ -22,9 +22,9 @@ _COLUMNS = (
     Column("SNR, dB", lambda m: m.get("snr"), ".1f", max),
     Column("SNR at the beam, dB", lambda m: m.get("snr_at_beam"), ".1f", max),
     Column("WMSE", lambda m: m.get("wmse"), ".2e", min),
-    Column("Residual rms", _cube_rms, ".3g", None),
-    Column("Rms of its mean", lambda m: m["mean_residual_rms"], ".3g", None),
-    Column("Mean flux", lambda m: float(np.mean(m["flux"])), ".4g", None),
+    Column("Residual rms, {unit}", _cube_rms, ".3g", None),
+    Column("Rms of its mean, {unit}", lambda m: m["mean_residual_rms"], ".3g", None),
+    Column("Mean flux, {flux_unit}", lambda m: float(np.mean(m["flux"])), ".4g", None),
     Column("Seconds", lambda m: m["seconds"], ".1f", min),
     Column("Memory, MB", lambda m: m["peak_memory"] and m["peak_memory"] / 1e6, ".0f", min),
 )
@@ -38,7 +38,8 @@ def cells(metrics: Mapping[str, Mapping[str, Any]]) -> list[list[tuple[str, bool
         if known := [value for value in values if value is not None]:
             best = column.best(known) if column.best and len(known) > 1 else np.nan
             texts = [("–" if v is None else format(v, column.form), v == best) for v in values]
-            columns.append([(column.title, False), *texts])
+            title = column.title.format_map(next(iter(metrics.values())))
+            columns.append([(title, False), *texts])
     return [list(row) for row in zip(*columns, strict=True)]
 
 

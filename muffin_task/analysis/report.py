@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from muffin_task.analysis import figures
 from muffin_task.analysis.digest import Comparison
 from muffin_task.analysis.metrics_table import cells
+from muffin_task.formats.brightness import flux_unit
 from muffin_task.version import __version__
 
 _STYLE = """
@@ -123,7 +124,7 @@ def _facts(comparison: Comparison, title: str) -> Iterator[tuple[str, str]]:
 
 def _table(comparison: Comparison) -> str:
     titles, *rows = cells({d.run.name: comparison.metrics(d) for d in comparison.digests})
-    head = "".join(f'<th scope="col">{text}</th>' for text, _ in titles)
+    head = "".join(f'<th scope="col">{escape(text)}</th>' for text, _ in titles)
     body = "".join(
         f'<tr><th scope="row">{escape(name)}</th>'
         + "".join(
@@ -132,13 +133,14 @@ def _table(comparison: Comparison) -> str:
         + "</tr>"
         for (name, _), *row in rows
     )
-    note = "Fluxes are in the dirty cube's unit."
+    unit = escape(flux_unit(comparison.cube.unit))
+    note = f"Fluxes are in {unit}."
     if comparison.sky:
         note += (
             " SNR compares the model with the true sky, pixel by pixel and through the beam; "
             "higher "
             "is better. WMSE is the mean square of their difference through the PSF. The true mean "
-            f"flux is {comparison.sky.flux.mean():.4g}."
+            f"flux is {comparison.sky.flux.mean():.4g} {unit}."
         )
     table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
     return f'<div class="table">{table}</div><p>{note}</p>'

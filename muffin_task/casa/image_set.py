@@ -10,10 +10,10 @@ from muffin_task import formats
 from muffin_task.casa.parameters import listed
 from muffin_task.deconvolution.protocol import Cycle
 from muffin_task.errors import InputError
+from muffin_task.formats.brightness import output_unit
 from muffin_task.formats.casa_image.writer import write_like
-from muffin_task.formats.regions import SHAPE_START, region_mask
-from muffin_task.formats.text import read_lines
 from muffin_task.jobs.products import Plane, correct_for_primary_beam
+from muffin_task.options.kinds import MASK_KEYWORDS
 
 
 class ImageSet:
@@ -52,39 +52,33 @@ class ImageSet:
     def write(self, paths: Mapping[str, Path], planes: Sequence[Plane]) -> None:
         """The model and the residual, and those of the other products that ``paths`` names."""
         template, beams = self.path("residual"), [plane.restoring for plane in planes]
-        write_like(paths["model"], template, [plane.result.model for plane in planes], "Jy/pixel")
+        per_pixel, per_beam = (
+            output_unit(self.inputs.dirty.unit, per) for per in ("pixel", "beam")
+        )
+        write_like(paths["model"], template, [plane.result.model for plane in planes], per_pixel)
         write_like(paths["residual"], template, [plane.result.residual for plane in planes])
         if "components.ecsv" in paths:
             components = [plane.result.components for plane in planes]
             formats.write_components(paths["components.ecsv"], self.inputs.dirty, components)
         if "image" in paths:
-            write_like(
-                paths["image"], template, [plane.image for plane in planes], "Jy/beam", beams
-            )
+            write_like(paths["image"], template, [plane.image for plane in planes], per_beam, beams)
         if "image.pbcor" in paths:
             corrected = [
                 correct_for_primary_beam(p.image, self.inputs.read_primary_beam(n, slice(None)))
                 for n, p in enumerate(planes)
             ]
-            write_like(paths["image.pbcor"], template, corrected, "Jy/beam", beams)
+            write_like(paths["image.pbcor"], template, corrected, per_beam, beams)
 
 
 def read_mask(value: Any, name: str, inputs: formats.Inputs, index: int) -> np.ndarray | str:
     """The union of images, region files and regions; if there is none, NAME.mask or "auto"."""
-    if (items := listed(value)) in (["auto"], ["none"]):
-        return items[0]
-    masks: list[Any] = []
-    for item in items or filter(Path.exists, [Path(f"{name}.mask")]):
-        if not isinstance(item, str | Path):
-            raise InputError(f"mask must name images or regions, not {item!r}")
-        if isinstance(item, str) and (SHAPE_START.match(item) or item.startswith("#CRTF")):
-            masks.append(region_mask(item.splitlines(), inputs.dirty, "mask"))
-        elif Path(item).is_file() and not str(item).lower().endswith(
-            (".fits", ".fit", ".fts", ".gz")
-        ):
-            masks.append(region_mask(read_lines(item), inputs.dirty, str(item)))
-        else:
-            masks.append(inputs.with_files(mask=item).read_mask(index))
+    items = listed(value)
+    if not all(isinstance(item, str) for item in items):
+        raise InputError(f"mask must name images or regions, not {value!r}")
+    if len(items) == 1 and (keyword := items[0].strip().lower()) in MASK_KEYWORDS:
+        return keyword
+    sources = items or filter(Path.exists, [Path(f"{name}.mask")])
+    masks: list[Any] = [inputs.with_files(mask=source).read_mask(index) for source in sources]
     mask = np.logical_or.reduce(masks) if masks else None
     # tclean writes a mask of ones when it was given none.
     return "auto" if mask is None or (not items and mask[..., 1:-1, 1:-1].all()) else mask

@@ -18,7 +18,7 @@ from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.thresholds import untouched
 from muffin_task.errors import InputError
-from muffin_task.formats.brightness import brightness_unit
+from muffin_task.formats.brightness import brightness_unit, levels_in, units_of
 from muffin_task.formats.casa_image.writer import convert_fits
 from muffin_task.formats.json_writer import plain
 from muffin_task.jobs.deconvolvers import make_deconvolver
@@ -48,7 +48,7 @@ def run_task(values: Values) -> dict[str, Any]:
         for s, p in zip(images.dirty.stokes, planes, strict=True)
     )
     logger.info("ended with %s after %d iterations", first["stop_reason"], first["iterations"])
-    return plain(first | {"unit": brightness_unit(images.dirty.unit), "other_planes": others})
+    return plain(first | units_of(images.dirty) | {"other_planes": others})
 
 
 class _Run:
@@ -75,7 +75,8 @@ class _Run:
                 job = ArrayJob.check(
                     cycle.residual, cycle.psf, settings, inputs.dirty.frequencies, cycle.model
                 )
-                result = replace(job, weights=cycle.weights, number=0).run(None)
+                unit = brightness_unit(inputs.dirty.unit)
+                result = replace(job, weights=cycle.weights, number=0, unit=unit).run(None)
             elif self._start:
                 raise InputError("startmodel needs niter above 0")
             else:
@@ -145,7 +146,9 @@ class _Run:
             inputs.with_files(model=self._start).read_model(index, float) if self._start else None
         )
         return replace(
-            self._settings.for_polarisation(inputs.dirty.stokes[index]),
+            levels_in(self._settings, inputs.dirty.unit).for_polarisation(
+                inputs.dirty.stokes[index]
+            ),
             mask=mask,
             start_model=start,
         )
@@ -156,7 +159,7 @@ class _Run:
             Share(inputs.dirty.shape[0]),
             ignore_progress,
             inputs.dirty.frequencies,
-            "Jy/beam",
+            brightness_unit(inputs.dirty.unit),
         )
 
     def _restore(

@@ -45,7 +45,9 @@ def _support(mask: object, observation: Observation) -> np.ndarray | None:
     if not isinstance(mask, np.ndarray):
         return None if mask == "auto" else np.ones((1, *observation.shape), bool)
     if not observation.share.any(mask):
-        raise InputError("the mask allows no pixel: it is zero or NaN everywhere")
+        raise InputError(
+            "the mask allows no pixel: it is zero or NaN everywhere, or its regions miss the image"
+        )
     return np.array(mask[:1] if all(np.array_equal(plane, mask[0]) for plane in mask) else mask)
 
 

@@ -29,7 +29,7 @@ def write_components(path: Path, like: Cube, planes: Sequence[np.recarray]) -> N
         equinox=float(frame.equinox.value) if hasattr(frame, "equinox") else None,
     )
     units = {"x": "pix", "y": "pix", "ra": "deg", "dec": "deg"}
-    for name, unit in (units | {"flux": flux_unit(like.unit) or "Jy"}).items():
+    for name, unit in (units | {"flux": flux_unit(like.unit)}).items():
         table[name].unit = table[f"{name}_error"].unit = unit
     if len(planes) > 1:
         table.add_column(np.repeat(like.stokes, list(map(len, planes))), index=0, name="stokes")

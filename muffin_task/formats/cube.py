@@ -17,7 +17,7 @@ _CHUNK_VOXELS = 1 << 22
 
 @dataclass(frozen=True, eq=False)
 class Cube:
-    """An image cube on disk. It holds no pixels and keeps no file open.
+    """An image cube whose pixels are read on demand. It keeps no file open.
 
     Attributes
     ----------

@@ -1,6 +1,5 @@
 """The files of one deconvolution, opened and checked against each other."""
 
-import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,17 +14,19 @@ from muffin_task.formats.agreement import (
     check_same_grid,
     check_same_pixels,
 )
-from muffin_task.formats.brightness import flux_unit
+from muffin_task.formats.brightness import check_dirty_unit, converted
 from muffin_task.formats.coordinates import stokes_step
 from muffin_task.formats.cube import Cube
+from muffin_task.formats.masks import open_mask
 from muffin_task.formats.opening import PathLike, open_cube
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Cubes that belong together. Every `stokes_index` counts the planes of the dirty cube."""
+    """Cubes that belong together. Every `stokes_index` counts the planes of the dirty cube.
+
+    The model and the truth read in the dirty cube's unit of flux.
+    """
 
     dirty: Cube
     psf: Cube
@@ -51,22 +52,21 @@ class Inputs:
         cubes: dict[str, Any] = {}
         for name, path in (("mask", mask), ("primary_beam", primary_beam)):
             if path is not None:
-                cubes[name] = open_cube(path)
+                cubes[name] = open_mask(path, self.dirty) if name == "mask" else open_cube(path)
                 _check_overlay(self.dirty, cubes[name])
         for name, path in (("model", model), ("truth", truth)):
             if path is not None:
-                cubes[name] = self.open_alike(path)
-                _check_per_pixel(cubes[name])
+                cubes[name] = self.open_alike(path, "pixel")
         return replace(self, **cubes)
 
-    def open_alike(self, path: PathLike) -> Cube:
-        """A cube with the dirty one's grid and bands."""
+    def open_alike(self, path: PathLike, per: str) -> Cube:
+        """A cube with the dirty one's grid and bands, in its flux per "pixel" or per "beam"."""
         cube = _open_bands(path)
         check_same_grid(self.dirty, cube)
         check_same_bands(self.dirty, cube)
         if not set(self.dirty.stokes) & set(cube.stokes):
             raise _polarisations_differ(self.dirty, cube)
-        return cube
+        return converted(cube, self.dirty, per)
 
     def read_dirty(
         self, stokes_index: int, dtype: DTypeLike, bands: slice = slice(None)
@@ -150,8 +150,7 @@ def _check_dirty(dirty: Cube) -> None:
             f"{dirty.name} holds {', '.join(dirty.stokes)}, which no FITS Stokes axis can list; "
             "deconvolve the polarisations separately"
         )
-    if dirty.unit and flux_unit(dirty.unit) is None:
-        logger.warning("%s is in %s; it is taken to be in Jy/beam", dirty.name, dirty.unit)
+    check_dirty_unit(dirty)
 
 
 def _check_psf(dirty: Cube, psf: Cube) -> None:
@@ -168,16 +167,6 @@ def _check_overlay(dirty: Cube, cube: Cube) -> None:
     if cube.shape[0] > 1:
         check_same_bands(dirty, cube)
     _check_serves_every_polarisation(dirty, cube)
-
-
-def _check_per_pixel(model: Cube) -> None:
-    # Only a warning, since WSClean labels some true models JY/BEAM.
-    if "beam" in model.unit.lower():
-        logger.warning(
-            "the model %s is in %s, like a restored image; its values are taken as flux per pixel",
-            model.name,
-            model.unit,
-        )
 
 
 def _check_serves_every_polarisation(dirty: Cube, other: Cube) -> None:

@@ -13,6 +13,7 @@ from muffin_task import formats
 from muffin_task.analysis.digest import Comparison, Pixel, Run
 from muffin_task.analysis.report import write_report
 from muffin_task.errors import InputError
+from muffin_task.formats.brightness import units_of
 from muffin_task.jobs.from_files import FileJob
 from muffin_task.jobs.from_visibilities import ImageJob
 from muffin_task.jobs.library import deconvolve
@@ -43,7 +44,7 @@ class Contest:
         inputs = self.job.open().with_files(truth=self.truth)
         inputs.dirty.check_pixels(self.pixels)
         others = [
-            Run(name, inputs.open_alike(model), inputs.open_alike(residual))
+            Run(name, inputs.open_alike(model, "pixel"), inputs.open_alike(residual, "beam"))
             for name, model, residual in self.others
         ]
         names = [*jobs, *(run.name for run in others)]
@@ -72,6 +73,7 @@ class Contest:
             "muffin_version": __version__,
             "data": inputs.dirty.name,
             "frequencies": dirty.frequencies,
+            **units_of(dirty),
             "true_flux": comparison.sky.flux if comparison.sky else None,
             "methods": metrics,
         }

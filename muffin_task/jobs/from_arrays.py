@@ -12,6 +12,7 @@ from muffin_task.deconvolution.protocol import Cycle, Forgetful, Pause, Task
 from muffin_task.deconvolution.result import RESULT_CUBES, Result
 from muffin_task.errors import InputError
 from muffin_task.jobs.deconvolvers import deconvolve_once
+from muffin_task.options.kinds import Level
 from muffin_task.options.settings import CUBE_OPTIONS, Settings, file_of
 from muffin_task.runtime.fingerprint import checksums
 from muffin_task.runtime.launch import launch
@@ -40,6 +41,7 @@ class ArrayJob:
     number: int = 0
     window: np.ndarray | None = None
     weights: np.ndarray | None = None
+    unit: str = ""  # as in `Task`
 
     @classmethod
     def check(
@@ -51,22 +53,29 @@ class ArrayJob:
         model: Any = None,
         window: np.ndarray | None = None,
     ) -> "ArrayJob":
+        """The cubes are in Jy/beam and Jy/pixel, unless they are Astropy quantities."""
+        unit = str(getattr(dirty, "unit", ""))
         dirty, psf = as_cube(dirty, "dirty cube"), as_cube(psf, "PSF")
         if len(dirty) != len(psf):
             raise InputError(f"the dirty cube has {len(dirty)} bands, but the PSF has {len(psf)}")
-        cubes = {"dirty": dirty, "psf": psf}
+        cubes, frequencies = {"dirty": dirty, "psf": psf}, _as_frequencies(frequencies, len(dirty))
+        if unit or hasattr(model, "unit") or _has_files_or_units(settings):
+            # Imported late, since plain arrays need nothing of Astropy.
+            from muffin_task.formats.brightness import brightness_unit, model_values
+            from muffin_task.jobs.array_options import as_plain_arrays, describe_array
+
+            like = describe_array(dirty.shape, frequencies, unit)
+            settings, unit = as_plain_arrays(settings, like), unit and brightness_unit(unit)
+            model = model_values(model, "current_model", like)
         for option in CUBE_OPTIONS:
-            value = getattr(settings, option)
-            value = read_cube(path) if (path := file_of(value)) else value
-            if isinstance(value, np.ndarray):
+            if isinstance(value := getattr(settings, option), np.ndarray):
                 cubes[option] = fit_option(value, option, dirty.shape)
                 settings = replace(settings, **{option: getattr(Settings, option)})
         if model is not None:
             cubes["model"] = finite_part(fit_option(model, "model", dirty.shape))
             if "start_model" in cubes and cubes["model"].any():
                 raise InputError("start_model has no effect when there is a current model")
-        frequencies = _as_frequencies(frequencies, len(dirty))
-        return cls(cubes, settings, frequencies, int(model is not None), window)
+        return cls(cubes, settings, frequencies, int(model is not None), window, unit=unit)
 
     def run(self, progress: Progress | None) -> Result:
         """Here, or on the ranks that the settings ask for."""
@@ -87,7 +96,7 @@ class ArrayJob:
             cubes = own.pop("dirty"), own.pop("psf"), own.pop("model", None)
             cycle = Cycle(*cubes, self.number, weights, self.window)
             settings = replace(self.settings, **own)  # type: ignore[arg-type]
-            task = Task(settings, share, progress or ignore_progress, self.frequencies)
+            task = Task(settings, share, progress or ignore_progress, self.frequencies, self.unit)
             with checkpointing(settings, share) as checkpoint:
                 result = deconvolve_once(task, cycle, checkpoint.plane("I"))
             whole: dict[str, Any] = {n: share.collect(getattr(result, n)) for n in RESULT_CUBES}
@@ -105,7 +114,8 @@ class OnRanks(Forgetful):
         job = ArrayJob.check(
             cycle.residual, cycle.psf, task.settings, task.frequencies, cycle.model, cycle.window
         )
-        return replace(job, number=cycle.number, weights=cycle.weights).run(task.progress)
+        job = replace(job, number=cycle.number, weights=cycle.weights, unit=task.unit)
+        return job.run(task.progress)
 
 
 def deconvolve_together(job: ArrayJob | None, progress: Progress | None, ranks: Ranks) -> Result:
@@ -140,6 +150,13 @@ def as_cube(values: Any, name: str) -> np.ndarray:
     return array if array.ndim == 3 else array[None]
 
 
+def _has_files_or_units(settings: Settings) -> bool:
+    cubes = (getattr(settings, option) for option in CUBE_OPTIONS)
+    return any(file_of(cube) or hasattr(cube, "unit") for cube in cubes) or any(
+        isinstance(level, Level) for level in (settings.threshold, *(settings.noise or ()))
+    )
+
+
 def _as_frequencies(values: Any, bands: int) -> np.ndarray | None:
     if values is None:
         return None
@@ -162,11 +179,9 @@ def fit_option(values: np.ndarray, option: str, shape: tuple[int, ...]) -> np.nd
 
 def read_cube(path: Any) -> np.ndarray:
     from muffin_task.formats import open_cube
+    from muffin_task.jobs.array_options import read_whole
 
-    cube = open_cube(path)
-    if len(cube.stokes) > 1:
-        raise InputError(f"{cube.name} holds several polarisations; give one of them as an array")
-    return cube.read(0, np.float64)
+    return read_whole(open_cube(path))
 
 
 def broadcast_result(result: AnyResult | None, ranks: Ranks) -> AnyResult:

@@ -9,7 +9,7 @@ import numpy as np
 from muffin_task import formats
 from muffin_task.deconvolution.checkpoint.keeper import Keeper, checkpointing
 from muffin_task.deconvolution.protocol import Cycle, Task
-from muffin_task.formats.brightness import brightness_unit
+from muffin_task.formats.brightness import brightness_unit, levels_in, model_values
 from muffin_task.jobs.deconvolvers import check_memory_before_reading, deconvolve_once
 from muffin_task.jobs.from_arrays import fit_option
 from muffin_task.jobs.products import Plane, Products, restore_plane
@@ -38,8 +38,9 @@ class FileJob:
 
     def __call__(self, progress: Progress | None, ranks: Ranks) -> None:
         """All that headers can tell is checked before any pixel is read."""
-        started, settings, inputs = time.perf_counter(), self.settings, self.open()
+        started, inputs = time.perf_counter(), self.open()
         cube = inputs.dirty
+        settings = levels_in(self.settings, cube.unit)
         choice = parse_beam(self.outputs.beam, cube.pixel_matrix, cube.shape[1:])
         with ranks.first(cube.shape[0]) as group:
             if group is None:
@@ -57,7 +58,11 @@ class FileJob:
                 cube.frequencies,
                 brightness_unit(cube.unit),
             )
-            with checkpointing(settings, share, self.outputs.overwrite) as checkpoint:
+            with checkpointing(self.settings, share, self.outputs.overwrite) as checkpoint:
+                # As given, 1Jy and a plain 1 are stored alike.
+                checkpoint.require(
+                    "levels", {"threshold": settings.threshold, "noise": settings.noise}
+                )
                 checkpoint.require("cube", {"polarisations": cube.stokes}, "its {key} were {was}")
                 planes = [
                     _deconvolve(inputs, n, task, choice, checkpoint.plane(name))
@@ -75,8 +80,8 @@ def open_companions(
 
 
 def read_options(task: Task, inputs: formats.Inputs, index: int) -> Task:
-    """The task for one polarisation, with this rank's bands in place of its files."""
-    settings, own = task.settings, task.share.slice
+    """The task for one polarisation, in the cube's unit, with this rank's bands for its files."""
+    settings, own = levels_in(task.settings, inputs.dirty.unit), task.share.slice
     dtype = np.dtype(settings.precision)
     cubes = {
         "mask": inputs.read_mask(index, own),
@@ -86,6 +91,7 @@ def read_options(task: Task, inputs: formats.Inputs, index: int) -> Task:
     changes: dict = {name: cube for name, cube in cubes.items() if file_of(getattr(settings, name))}
     for name in CUBE_OPTIONS:
         if isinstance(values := getattr(settings, name), np.ndarray):
+            values = values if name == "mask" else model_values(values, name, inputs.dirty)
             changes[name] = fit_option(values, name, inputs.dirty.shape)[own]
     return replace(
         task, settings=replace(settings.for_polarisation(inputs.dirty.stokes[index]), **changes)

@@ -7,7 +7,7 @@ import numpy as np
 
 from muffin_task.deconvolution.result import Result
 from muffin_task.formats import Inputs
-from muffin_task.formats.brightness import brightness_unit
+from muffin_task.formats.brightness import units_of
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.memory import peak_memory
 from muffin_task.runtime.share import Share
@@ -66,7 +66,7 @@ def summarise(
         "psf": inputs.psf.name,
         "shape": inputs.dirty.shape,
         "frequencies": inputs.dirty.frequencies,
-        "unit": brightness_unit(inputs.dirty.unit),
+        **units_of(inputs.dirty),
         "settings": {
             k: "array" if isinstance(v, np.ndarray) else v for k, v in vars(settings).items()
         },

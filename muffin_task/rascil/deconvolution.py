@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from muffin_task.errors import InputError
 from muffin_task.options.kinds import names_of, refuse_unknown
-from muffin_task.options.settings import CUBE_OPTIONS, Settings
+from muffin_task.options.settings import CUBE_OPTIONS, Settings, file_of
 from muffin_task.rascil.images import (
     Image,
     as_list,
@@ -17,6 +18,7 @@ from muffin_task.rascil.images import (
     like,
     plane_of,
     polarisations_of,
+    read_mask,
 )
 
 logger = logging.getLogger(__name__)
@@ -88,6 +90,8 @@ def minor_cycle(
         model = None if models is None else plane_of(models, index)
         cubes = {key: _as_cube(options[key], index) for key in CUBE_OPTIONS if key in options}
         settings = Settings(**options | cubes).for_polarisation(name)
+        if source := file_of(settings.mask):
+            settings = replace(settings, mask=read_mask(source, dirty, index))
         # The gridders give a PSF only for the first polarisation.
         kernel = kernel if np.any(np.abs(kernel) > 0) else plane_of(psf, 0)
         window = _window(residual.shape[1:], _as_cube(sensitivity, index), kwargs)
@@ -97,7 +101,7 @@ def minor_cycle(
             components.append(np.zeros_like(residual) if model is None else model)
             residuals.append(residual)
             continue
-        result = job.run(None)
+        result = replace(job, unit="Jy/beam").run(None)
         logger.info(
             "%s: %s ended with %s after %d iterations",
             prefix or "deconvolution",

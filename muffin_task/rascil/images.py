@@ -41,6 +41,27 @@ def polarisations_of(image: Image) -> list[str]:
     return list(map(str, np.atleast_1d(image["polarisation"].data)))
 
 
+def sky_of(image: Image) -> Any:
+    """The celestial WCS, or None if the Image has none."""
+    try:
+        return image.image_acc.wcs.celestial
+    except (AttributeError, KeyError):
+        return None
+
+
+def read_mask(source: Any, images: Sequence[Image], polarisation: int = 0) -> np.ndarray:
+    """A mask file or regions as a ``(band, y, x)`` array, in which one plane may serve all."""
+    from muffin_task.formats.masks import open_mask
+    from muffin_task.jobs.array_options import describe_array, read_whole
+
+    frequencies, first = frequencies_of(images), images[0]
+    shape = len(frequencies), *first["pixels"].shape[2:]
+    stokes = polarisations_of(first)[polarisation]
+    return read_whole(
+        open_mask(source, describe_array(shape, frequencies, "", sky_of(first), stokes))
+    )
+
+
 def like(templates: Sequence[Image], planes: Sequence[np.ndarray]) -> list[Image]:
     """Images with the class, coordinates and attributes of the templates."""
     ends = np.cumsum([len(image["pixels"]) for image in templates])

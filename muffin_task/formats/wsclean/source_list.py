@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from muffin_task.errors import InputError
-from muffin_task.formats.brightness import flux_unit
+from muffin_task.formats.brightness import janskys_per_flux
 from muffin_task.formats.cube import Cube
 from muffin_task.formats.directions import equatorial_frame, located
 
@@ -19,7 +19,6 @@ _HEADER = (
     "Format = Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, ReferenceFrequency='{}', "
     "MajorAxis, MinorAxis, Orientation"
 )
-_JANSKYS = {"Jy": 1.0, "mJy": 1e-3, "uJy": 1e-6}
 _MOST_TERMS = 8  # which follow a power law over an octave to a part in a million
 _POOR_FIT = 3  # errors, rms over the bands
 _DECIMALS = 8  # of a second; VLBI measures microarcseconds
@@ -36,6 +35,7 @@ def check_source_list(like: Cube) -> None:
         (equatorial_frame(like.coordinates.sky) is None, "equatorial or Galactic coordinates"),
         (like.frequencies is None, "frequencies"),
         ("I" not in like.stokes, "Stokes I"),
+        (janskys_per_flux(like.unit) is None, f"a unit such as Jy/beam in place of {like.unit}"),
     ):
         if missing:
             raise InputError(f"source_list needs {what}, which {like.name} lacks")
@@ -43,9 +43,10 @@ def check_source_list(like: Cube) -> None:
 
 def write_source_list(path: Path, like: Cube, planes: Sequence[np.recarray]) -> None:
     """Stokes I, of the components of each Stokes plane. The cube has passed the check."""
-    assert like.frequencies is not None
+    scale = janskys_per_flux(like.unit)
+    assert like.frequencies is not None and scale is not None
     table = located(planes[like.stokes.index("I")], like.coordinates.sky)
-    reference, scale = float(like.frequencies.mean()), _JANSKYS[flux_unit(like.unit) or "Jy"]
+    reference = float(like.frequencies.mean())
     spectra = [
         _fit(like.frequencies / reference, scale * row.flux, scale * row.flux_error, row.alpha)
         for row in table
