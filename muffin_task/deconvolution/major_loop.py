@@ -4,11 +4,13 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from muffin_task.deconvolution.checkpoint.keeper import Keeper
+from muffin_task.deconvolution.interference import discount_ruined, excess_noise
 from muffin_task.deconvolution.norms import band_mean, energy, finite_part, mean_flux
 from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Task
 from muffin_task.deconvolution.result import Result
@@ -54,13 +56,15 @@ def run_major_loop(
         number = len(result.cycles) + 1
         cycle = replace(first, residual=result.residual, model=result.model, number=number)
         cycle = replace(cycle, may_defer=number < nmajor - 1 and _is_falling(result.cycles))
+        cycle = discount_ruined(task.share, cycle)
         if is_below_threshold(task, cycle):
             result = replace(result, stop_reason="threshold")
         elif len(result.cycles) >= nmajor:
             result = replace(result, stop_reason="nmajor")
         else:
-            result = _close_cycle(task, result, keeper.run(deconvolver, task, cycle), residual_of)
-    return judge(task, result, has_major_cycles=True)
+            minor = keeper.run(deconvolver, task, cycle)
+            result = _close_cycle(task, result, minor, residual_of, first.psf)
+    return judge(task, result, first.psf, has_major_cycles=True)
 
 
 def _is_falling(cycles: list[dict[str, Any]]) -> bool:
@@ -68,24 +72,29 @@ def _is_falling(cycles: list[dict[str, Any]]) -> bool:
     return len(cycles) < 2 or cycles[-1]["peak_residual"] < cycles[-2]["peak_residual"] / 2
 
 
-def _close_cycle(task: Task, before: Result, minor: Result, residual_of: ResidualOf) -> Result:
+def _close_cycle(
+    task: Task, before: Result, minor: Result, residual_of: ResidualOf, psf: np.ndarray
+) -> Result:
     started, number = time.perf_counter(), len(before.cycles) + 1
     residual = np.where(
         np.isnan(minor.residual), minor.residual, residual_of(minor.model, minor.diffuse)
     )
-    old, new = _levels(task, before.residual), _levels(task, residual)
+    # A ruined band would hide the progress of all the others.
+    ruined = excess_noise(task.share, residual, psf)[task.share.slice] > 1
+    levels = partial(_levels, task, ruined)
+    old, new = levels(before.residual), levels(residual)
     flux = mean_flux(task.share, minor.model)
     logger.info(
-        "major cycle %d: flux %.5g, residual rms %.4g and peak %.4g",
+        "major cycle %d: flux %s, residual rms %s and peak %s",
         number,
-        flux,
-        new.rms,
-        new.peak,
+        f"{flux:.5g} {task.unit.removesuffix('/beam')}".rstrip(),
+        task.stated(new.rms),
+        task.stated(new.peak),
     )
     from_nothing, allowed = number == 1 and not task.share.any(before.model), old.rms
     if number == 1 and not from_nothing:
         # A starting model may have fitted the noise, which the deconvolver is right to undo.
-        allowed = max(allowed, _levels(task, minor.residual).rms)
+        allowed = max(allowed, levels(minor.residual).rms)
     if not new.rms <= (1 + _WORSENING) * allowed:
         if from_nothing:
             raise DivergenceError(
@@ -105,7 +114,7 @@ def _close_cycle(task: Task, before: Result, minor: Result, residual_of: Residua
         and new.mean_rms >= (1 - _IMPROVEMENT) * old.mean_rms
     ) or (
         minor.stop_reason == "converged"
-        and _levels(task, residual - minor.residual).rms < _AS_PREDICTED * new.mean_rms
+        and levels(residual - minor.residual).rms < _AS_PREDICTED * new.mean_rms
     ):
         reason = "converged"
     done = before.history[-1]["iteration"] if before.history else 0
@@ -132,8 +141,9 @@ def _close_cycle(task: Task, before: Result, minor: Result, residual_of: Residua
     )
 
 
-def _levels(task: Task, residual: np.ndarray) -> _Levels:
+def _levels(task: Task, ruined: np.ndarray, residual: np.ndarray) -> _Levels:
     share, residual = task.share, np.nan_to_num(residual, posinf=np.inf, neginf=np.inf)
+    residual[ruined] = 0
     squares = share.gather([energy(plane.astype(float)) for plane in residual]).sum()
     counts = share.gather(np.count_nonzero(residual, axis=(1, 2)))
     if not counts.any():

@@ -23,6 +23,10 @@ class Task:
     frequencies: np.ndarray | None = None  # of all bands, in Hz
     unit: str = ""  # of the dirty cube, for messages
 
+    def stated(self, brightness: float) -> str:
+        """With its unit, if that is known."""
+        return f"{brightness:.3g} {self.unit}".rstrip()
+
 
 @dataclass(frozen=True)
 class Cycle:
@@ -36,6 +40,7 @@ class Cycle:
     window: np.ndarray | None = None  # (y, x); beyond it the model stays, whatever the mask
     probe: np.ndarray | None = None  # gridded random visibilities, of any scale
     may_defer: bool = False  # another cycle is sure to follow one that ends as "deferred"
+    ruined: np.ndarray | None = None  # the bands that interference has ruined, if any
 
 
 @dataclass(kw_only=True)

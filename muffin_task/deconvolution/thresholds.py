@@ -18,7 +18,10 @@ def is_below_threshold(task: Task, cycle: Cycle) -> bool:
         if isinstance(settings.mask, np.ndarray)
         else np.ones((len(residual), 1, 1), bool)
     )
-    planes = finite_part(residual) * _live_bands(cycle)[:, None, None]
+    counted = _live_bands(cycle)
+    if cycle.ruined is not None and settings.deconvolver != "muffin":
+        counted &= ~cycle.ruined
+    planes = finite_part(residual) * counted[:, None, None]
     if not (live := share.gather(planes.any(axis=(1, 2))).sum()):
         return False  # the deconvolver will say what is wrong
     if settings.deconvolver != "muffin":

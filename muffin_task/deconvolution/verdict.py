@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from muffin_task.deconvolution.interference import excess_noise
 from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.deconvolution.norms import finite_part
 from muffin_task.deconvolution.protocol import Task
@@ -19,11 +20,16 @@ _AROUND = 16  # pixels; a hole among the artefacts of a bright source is one of 
 _SMOOTHING = 4.0  # σ in pixels, for negative emission that is faint in every beam
 
 
-def judge(task: Task, result: Result, has_major_cycles: bool) -> Result:
+def judge(task: Task, result: Result, psf: np.ndarray, has_major_cycles: bool) -> Result:
     """Fill in ``peak_sigma`` and ``warnings``, and log them."""
-    share, live = task.share, (result.band_weights > 0) & (result.noise > 0)
-    unit, warnings = f" {task.unit}".rstrip(), list(result.warnings)
+    share, excess = task.share, excess_noise(task.share, result.residual, psf)
+    warnings = [*result.warnings, *_name_ruined(excess, task.frequencies)]
+    result = replace(result, warnings=warnings)
+    highest = share.gather([np.abs(finite_part(plane)).max() for plane in result.residual]).max()
+    ending = f"ended with {result.stop_reason!r}. The residual peaks at {task.stated(highest)}"
+    live = (result.band_weights > 0) & (result.noise > 0) & (excess == 1)
     if not live.any():
+        logger.info("%s", ending)
         return _logged(result)
     weights = np.where(live, result.noise, np.inf) ** -2.0
     weights /= weights.sum()
@@ -36,11 +42,11 @@ def judge(task: Task, result: Result, has_major_cycles: bool) -> Result:
     extremes = np.vstack([_extremes(mean, noise), share.gather(np.reshape(by_band, (-1, 3)))])
     peak_sigma, (hole, peak, lone_hole) = float(extremes[0, :2].max()), extremes.max(axis=0)
     logger.info(
-        "ended with %r. The residual peaks at %.1fσ; the noise is %.3g%s in the mean of the bands",
-        result.stop_reason,
+        "%s; in the mean of the bands at %s or %.1fσ, where the noise is %s",
+        ending,
+        task.stated(np.abs(mean).max()),
         peak_sigma,
-        noise,
-        unit,
+        task.stated(noise),
     )
     # Under a threshold, or without any cycle, a high residual is what was asked for.
     is_dirty = result.stop_reason == "nmajor" and not result.cycles
@@ -64,6 +70,20 @@ def judge(task: Task, result: Result, has_major_cycles: bool) -> Result:
             "image or a wider mask"
         )
     return _logged(replace(result, peak_sigma=peak_sigma, warnings=warnings))
+
+
+def _name_ruined(excess: np.ndarray, frequencies: np.ndarray | None) -> list[str]:
+    if not (ruined := np.flatnonzero(excess > 1).tolist()):
+        return []
+    names = (
+        f"{band}" if frequencies is None else f"{band} ({frequencies[band] / 1e6:.7g} MHz)"
+        for band in ruined
+    )
+    return [
+        f"interference may have ruined band{'s' * (len(ruined) > 1)} {', '.join(names)}, counted "
+        f"from 0: the noise there is up to {excess.max():.0f} times that of the neighbours. Do "
+        "not trust the model there, and flag those data"
+    ]
 
 
 def _logged(result: Result) -> Result:

@@ -2,6 +2,7 @@
 
 from muffin_task.baselines import memory as clean_memory
 from muffin_task.deconvolution.checkpoint.keeper import Keeper
+from muffin_task.deconvolution.interference import discount_ruined
 from muffin_task.deconvolution.memory import check_memory
 from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Task
 from muffin_task.deconvolution.result import Result
@@ -40,10 +41,11 @@ def deconvolve_once(task: Task, cycle: Cycle, keeper: Keeper) -> Result:
     cubes = {"dirty cube": cycle.residual, "PSF": cycle.psf, "current model": cycle.model}
     keeper.require_cubes(task, cubes)
     if (result := keeper.result) is None:
+        cycle = discount_ruined(task.share, cycle)
         if task.settings.start_model is None and is_below_threshold(task, cycle):
             result = untouched(task, cycle)
         else:
             result = keeper.run(make_deconvolver(task), task, cycle)
-        result = judge(task, result, has_major_cycles=cycle.number > 0)
+        result = judge(task, result, cycle.psf, has_major_cycles=cycle.number > 0)
     keeper.keep(result)
     return result
