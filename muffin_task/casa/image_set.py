@@ -36,7 +36,7 @@ class ImageSet:
 
     def cycle(self, index: int, dtype: np.dtype) -> Cycle:
         inputs, weights = self.inputs, None
-        psf = inputs.read_psf(index, dtype)
+        psf = self._widest(inputs.read_psf(index, dtype))
         if self.has("sumwt"):
             sums = formats.open_cube(self.path("sumwt"))
             if sums.shape[0] != len(psf):
@@ -48,6 +48,13 @@ class ImageSet:
         return Cycle(
             inputs.read_dirty(index, dtype), psf, inputs.read_model(index, dtype), weights=weights
         )
+
+    def _widest(self, psf: np.ndarray) -> np.ndarray:
+        """NAME.widepsf, unless NAME.psf has been made anew since and is no longer its middle."""
+        if not self.has("widepsf"):
+            return psf
+        wide = formats.open_cube(self.path("widepsf")).read(0, psf.dtype)
+        return wide if np.array_equal(middle_of(wide, psf.shape), psf) else psf
 
     def write(self, paths: Mapping[str, Path], planes: Sequence[Plane]) -> None:
         """The model and the residual, and those of the other products that ``paths`` names."""
@@ -68,6 +75,12 @@ class ImageSet:
                 for n, p in enumerate(planes)
             ]
             write_like(paths["image.pbcor"], template, corrected, per_beam, beams)
+
+
+def middle_of(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """The part of that ``(band, y, x)`` shape around the PSF's centre."""
+    top, left = (max(n // 2 - m // 2, 0) for n, m in zip(psf.shape[1:], shape[1:], strict=True))
+    return psf[:, top : top + shape[1], left : left + shape[2]]
 
 
 def read_mask(value: Any, name: str, inputs: formats.Inputs, index: int) -> np.ndarray | str:

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from muffin_task import formats
-from muffin_task.casa.image_set import ImageSet, read_mask
+from muffin_task.casa.image_set import ImageSet, middle_of, read_mask
 from muffin_task.casa.parameters import Values, beam_of, imaging_of, listed, settings_of
 from muffin_task.casa.tclean_cycles import Tclean
+from muffin_task.casa.tclean_grid import find_template, label_like_tclean
 from muffin_task.deconvolution.major_loop import run_major_loop
 from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.thresholds import untouched
 from muffin_task.errors import InputError
 from muffin_task.formats.brightness import brightness_unit, levels_in, units_of
-from muffin_task.formats.casa_image.writer import convert_fits
+from muffin_task.formats.casa_image.writer import convert_fits, write_like
 from muffin_task.formats.json_writer import plain
 from muffin_task.jobs.deconvolvers import make_deconvolver
 from muffin_task.jobs.from_arrays import ArrayJob, OnRanks
@@ -94,7 +95,9 @@ class _Run:
             name = str(Path(folder, "cube"))
             make = self._by_tclean if self._values["majorcycle"] == "tclean" else self._by_builtin
             images, plane = make(name)
-            made = [kind for kind in ("psf", "sumwt", "pb", "weight") if images.has(kind)]
+            made = [
+                kind for kind in ("psf", "widepsf", "sumwt", "pb", "weight") if images.has(kind)
+            ]
             outputs = self._outputs(made)
             with outputs.writing() as staged:
                 images.write(staged, [plane])
@@ -120,13 +123,19 @@ class _Run:
         gains = Path(f"{self._name}.pb")
         if "image.pbcor" in self._kinds and gains.exists():
             inputs = inputs.with_files(primary_beam=gains)
-        choice = self._check(inputs)
+        choice, template = self._check(inputs), find_template(self._name, inputs.dirty)
         result = image(sources, out=name, settings=self._settings_for(inputs, 0), **vars(options))
-        for kind in ("residual", "psf"):
-            convert_fits(Path(f"{name}.{kind}.fits"), Path(f"{name}.{kind}"))
+        residual = Path(f"{name}.residual")
+        convert_fits(Path(f"{name}.residual.fits"), residual)
+        label_like_tclean(residual, template)
+        convert_fits(Path(f"{name}.psf.fits"), Path(f"{name}.widepsf"))
+        plane = self._restore(result, result.psf, choice, inputs)
+        # tclean can use only a PSF of the image's size.
+        psf = middle_of(np.nan_to_num(result.psf), inputs.dirty.shape)
+        write_like(Path(f"{name}.psf"), residual, [psf], "", [plane.fitted])
         images = ImageSet(name)
         images.inputs = replace(images.inputs, primary_beam=inputs.primary_beam)
-        return images, self._restore(result, result.psf, choice, inputs)
+        return images, plane
 
     def _outputs(self, more: Sequence[str] = ()) -> formats.OutputSet:
         # A call that only restores finds no components, and must not empty the model's list.

@@ -140,6 +140,23 @@ def test_a_users_own_loop_neither_loses_nor_doubles_the_core(cleaned_core, tmp_p
     assert_lists_the_core_once(name, sky)
 
 
+@pytest.mark.parametrize("specmode", ["cube", "cubedata", None])
+def test_tclean_carries_on_from_the_builtin_loop(shared_data, tmp_path, specmode):
+    from casatasks import tclean
+
+    (ms,), name = unpack(shared_data / "imagers/ms", ["sim"], tmp_path), str(tmp_path / "cube")
+    grid = GRID | {"vis": str(ms), "imsize": 96}
+    cube = grid | {"specmode": specmode or "cubedata", "interpolation": "nearest"}
+    if specmode:
+        tclean(imagename=name, niter=0, **cube)
+    muffin(name, deconvolver="msmfs", niter=50, nmajor=1, **grid)
+    model, residual = model_and_residual(name)
+    tclean(imagename=name, niter=10, calcpsf=not specmode, **cube)
+    deeper, lower = model_and_residual(name)
+    assert deeper.sum() == pytest.approx(model.sum(), rel=0.05)
+    assert 0.5 * np.nanstd(residual) < np.nanstd(lower) < np.nanstd(residual)
+
+
 def test_casa_sees_uneven_frequencies_and_masks(tmp_path, casa_images):
     muffin(
         tmp_path / "a",

@@ -13,6 +13,7 @@ from casacore.images import image
 from muffin_task import InputError, Settings, formats
 from muffin_task.casa import muffin
 from muffin_task.casa.description import Description
+from muffin_task.casa.image_set import ImageSet
 from muffin_task.casa.last_file import read_last
 from muffin_task.casa.parameters import CASA_NAMES, imaging_of, settings_of
 from muffin_task.options.imaging import Imaging
@@ -67,7 +68,7 @@ def test_the_xml_is_in_step_with_the_settings():
 
 @pytest.mark.parametrize("options", [QUICK, {"deconvolver": "msmfs", "threshold": "1mJy"}])
 def test_a_second_call_goes_on_from_the_first(cube, options):
-    dirty, psf = read(cube, "residual"), read(cube, "psf")
+    dirty, psf = read(cube, "residual"), read(cube, "widepsf")
     # Components alone would fit this sky of points, and leave the second call nothing to do.
     unfinished = {"niter": 3} | ({} if "deconvolver" in options else {"components": "none"})
     first = muffin(cube, restoringbeam="common", **unfinished, **options)
@@ -143,7 +144,24 @@ def test_the_builtin_major_loop(tmp_path):
         ".ms",
         ".psf",
         ".residual",
+        ".widepsf",
     ]
+    np.testing.assert_array_equal(read(name, "psf"), read(name, "widepsf")[:, 24:72, 24:72])
+
+
+def test_the_wide_psf_serves_only_while_it_belongs_to_the_psf(cube):
+    assert ImageSet(cube).cycle(0, np.dtype("f4")).psf.shape == (3, 96, 96)
+    psf = image(f"{cube}.psf")
+    psf.putdata(psf.getdata() ** 2)
+    del psf
+    assert ImageSet(cube).cycle(0, np.dtype("f4")).psf.shape == (3, 48, 48)
+
+
+def test_tcleans_images_of_another_grid_are_left_alone(casa_images, tmp_path):
+    name = casa_images("cube")
+    shutil.rmtree(f"{name}.model", ignore_errors=True)
+    with pytest.raises(InputError, match="tclean's images of another grid"):
+        muffin(name, vis=str(write_set(tmp_path / "a.ms")), imsize=48)
 
 
 @pytest.mark.parametrize("sample", ["flagged", "masked"])
