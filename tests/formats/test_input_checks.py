@@ -91,9 +91,12 @@ def test_starting_model(make_fits, caplog):
     assert [path.name for path in inputs.paths] == ["d.fits", "p.fits", "m.fits"]
 
 
-def test_dirty_in_another_unit_is_reported(make_fits, caplog):
-    open_inputs(make_fits("d.fits", BUNIT="K"), make_fits("p.fits"))
-    assert "is in K" in caplog.text
+@pytest.mark.parametrize(
+    ("unit", "warns"), [("JY/PIXEL", True), ("beam-1 Jy", False), ("K", False)]
+)
+def test_a_dirty_cube_in_a_models_unit_is_reported(make_fits, caplog, unit, warns):
+    open_inputs(make_fits("d.fits", BUNIT=unit), make_fits("p.fits"))
+    assert ("it is taken to be in" in caplog.text) == warns
 
 
 def test_polarisations_that_fits_cannot_list(make_channels, tmp_path):
