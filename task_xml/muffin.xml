@@ -192,10 +192,10 @@
         <value type="double">0.003</value>
       </param>
       <param type="any" name="noise" subparam="true">
-        <shortdescription>Noise rms in Jy/beam ('' measures it)</shortdescription>
+        <shortdescription>Noise rms, such as '1mJy' ('' measures it)</shortdescription>
         <description>
-          The rms of the noise in the dirty cube's unit, for all bands or for each. Measured if
-          ''.
+          The rms of the noise, for all bands or for each. A plain number is in the dirty cube's
+          unit. Measured if ''.
         </description>
         <value type="string"/>
       </param>
@@ -291,7 +291,7 @@
         <shortdescription>Residual at which to stop, such as '1mJy'</shortdescription>
         <description>
           No cycle starts once the residual peaks below this. MS-MFS also stops there; MUFFIN,
-          once started, runs until it converges.
+          once started, runs until it converges. A plain number is in the dirty cube's unit.
         </description>
         <value type="double">0.0</value>
       </param>
@@ -305,8 +305,8 @@
       <param type="any" name="mask">
         <shortdescription>Images or regions; '' uses NAME.mask or finds the emission</shortdescription>
         <description>
-          An image, a CRTF file, a region such as 'circle[[40pix,50pix],10pix]', or a list of
-          them. 'auto' finds the emission even if NAME.mask exists, and 'none' allows every
+          An image, a CRTF or DS9 file, a region such as 'circle[[40pix,50pix],10pix]', or a list
+          of them. 'auto' finds the emission even if NAME.mask exists, and 'none' allows every
           pixel. Outside the mask the model stays as it is.
         </description>
         <value type="string"/>
@@ -314,8 +314,8 @@
       <param type="any" name="startmodel">
         <shortdescription>A model to start from</shortdescription>
         <description>
-          In Jy/pixel, on the same grid, and not yet subtracted from NAME.residual. NAME.model
-          must not exist.
+          In flux per pixel, on the same grid, and not yet subtracted from NAME.residual.
+          NAME.model must not exist.
         </description>
         <value type="string"/>
       </param>
