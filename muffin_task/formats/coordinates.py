@@ -30,11 +30,14 @@ class SpectralAxis:
         the bands. Empty when there is none, as for uneven frequencies.
     frame_cards
         The rest frequency and the velocity frame.
+    slack
+        Hz by which another cube of the same bands may label them otherwise.
     """
 
     frequencies: np.ndarray | None = None
     axis_cards: Cards = field(default_factory=dict)
     frame_cards: Cards = field(default_factory=dict)
+    slack: np.ndarray | float = 0.0
 
     @classmethod
     def from_frequencies(

@@ -8,7 +8,13 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from muffin_task.formats.coordinates import Cards, Coordinates, SpectralAxis
+from muffin_task.formats.coordinates import (
+    VLA_FRAME,
+    Cards,
+    Coordinates,
+    SpectralAxis,
+    snap_to_pole,
+)
 from muffin_task.formats.cube import Cube
 from muffin_task.formats.fits.cards import header_text
 from muffin_task.formats.fits.header import coordinate_header
@@ -23,7 +29,7 @@ _FRAMES = {
 
 
 @dataclass(frozen=True)
-class Pointing:
+class Centre:
     """Of a new cube, with the frames of its coordinates."""
 
     longitude: float  # radians
@@ -38,23 +44,27 @@ def blank_cube(
     name: str,
     shape: tuple[int, int],
     cell: float,
-    centre: Pointing,
+    centre: Centre,
     frequencies: np.ndarray,
     width: float,
     stokes: tuple[str, ...] = ("I",),
+    slack: np.ndarray | float = 0.0,
 ) -> Cube:
     """With ``cell`` arcseconds a pixel, centred at n // 2. ``width`` is a lone band's."""
     sky = WCS(naxis=2)
     sky.wcs.ctype, sky.wcs.cunit = ["RA---SIN", "DEC--SIN"], ["deg", "deg"]
-    sky.wcs.crval = [np.degrees(centre.longitude) % 360, np.degrees(centre.latitude)]
+    sky.wcs.crval = [np.degrees(centre.longitude) % 360, snap_to_pole(np.degrees(centre.latitude))]
     sky.wcs.cdelt, sky.wcs.crpix = [-cell / 3600, cell / 3600], [n // 2 + 1 for n in shape[::-1]]
     sky.wcs.radesys, sky.wcs.equinox = _FRAMES[centre.frame]
     sky.wcs.lonpole = 180  # at the north pole itself the default would turn the sky around
+    # CASA writes that frame's epoch, 1979.9, as the equinox, by which other programs would precess.
+    sky.wcs.name = VLA_FRAME if centre.frame == VLA_FRAME else ""
     sky.wcs.set()
     frame: Cards = {"SPECSYS": centre.spectral_frame} if centre.spectral_frame else {}
     if centre.rest_frequency:
         frame["RESTFRQ"] = centre.rest_frequency
     spectral = SpectralAxis.from_frequencies(frequencies, frame, width)
+    spectral = replace(spectral, slack=slack)
     coordinates = Coordinates(sky, spectral, stokes, ("band", "stokes"), centre.observation)
     return Cube(name, (), (len(frequencies), *shape), "", coordinates, lambda out, *_: out.fill(0))
 

@@ -177,13 +177,6 @@ def fit_option(values: np.ndarray, option: str, shape: tuple[int, ...]) -> np.nd
     return np.broadcast_to(np.isfinite(cube) & (cube != 0), shape) if option == "mask" else cube
 
 
-def read_cube(path: Any) -> np.ndarray:
-    from muffin_task.formats import open_cube
-    from muffin_task.jobs.array_options import read_whole
-
-    return read_whole(open_cube(path))
-
-
 def broadcast_result(result: AnyResult | None, ranks: Ranks) -> AnyResult:
     """The root's, on every rank."""
     cubes = (

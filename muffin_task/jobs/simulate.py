@@ -14,7 +14,7 @@ from muffin_task import formats
 from muffin_task.deconvolution.component_table import blank_table
 from muffin_task.errors import InputError
 from muffin_task.formats.endmembers import Endmembers, write_endmembers
-from muffin_task.formats.new_cubes import Pointing, blank_cube, resized, write_maps
+from muffin_task.formats.new_cubes import Centre, blank_cube, resized, write_maps
 from muffin_task.options.simulation import Simulation
 from muffin_task.runtime.disk import require_space
 from muffin_task.runtime.memory import available_memory
@@ -77,7 +77,7 @@ def simulate(
     observed = observe(sky.cube, points, tracks, frequencies, cell, options)
 
     width = float(np.ptp(frequencies)) / max(options.nchan - 1, 1) or 2e6
-    pointing = Pointing(0.0, declination, observation={"OBJECT": kind})
+    pointing = Centre(0.0, declination, observation={"OBJECT": kind})
     like = blank_cube(prefix, sky.cube.shape[1:], cell, pointing, frequencies, width)
     with outputs.writing() as staged:
         note = f"muffin simulate {kind}; noise rms {observed.noise:.6g}"

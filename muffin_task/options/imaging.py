@@ -3,6 +3,15 @@
 from dataclasses import dataclass, replace
 
 from muffin_task.errors import InputError
+from muffin_task.options.imaging_kinds import (
+    FRAMES,
+    FREQUENCY,
+    SELECTION,
+    START,
+    STOKES,
+    TAPER,
+    WIDTH,
+)
 from muffin_task.options.kinds import (
     ANGLE,
     COUNT,
@@ -15,15 +24,6 @@ from muffin_task.options.kinds import (
     number,
     option,
     several,
-)
-from muffin_task.options.spellings import (
-    FRAMES,
-    FREQUENCY,
-    SELECTION,
-    START,
-    STOKES,
-    TAPER,
-    WIDTH,
 )
 
 Selected = str | tuple[str, ...] | None

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from muffin_task.errors import InputError
+from muffin_task.options.kinds import MASK_KEYWORDS
 from muffin_task.rascil import deconvolution
-from muffin_task.rascil.images import Image, is_image, like
+from muffin_task.rascil.images import Image, is_image, like, read_mask
 
 Function = Callable[..., Any]
 Place = tuple[str, str]  # a module and a name in it
@@ -152,7 +153,7 @@ def _workflow(
     ours = kwargs.get("muffin_mask")
     if kwargs.get("deconvolve_facets", 1) == 1:
         kwargs["msk"] = mask
-    elif ours is not None and not (isinstance(ours, str) and ours in ("auto", "none")):
+    elif ours is not None and not (isinstance(ours, str) and ours.strip().lower() in MASK_KEYWORDS):
         mask = workflows.rsexecute.execute(_mask_image, nout=1)(
             model_imagelist[0], kwargs.pop("muffin_mask")
         )
@@ -179,10 +180,8 @@ def _single_facet_workflow(
 
 def _mask_image(template: Image, mask: Any) -> Image:
     """The pixels that the mask allows in any plane."""
-    from muffin_task.jobs.from_arrays import read_cube
-
     if not is_image(mask) and not np.ndim(mask):
-        mask = read_cube(mask)
+        mask = read_mask(mask, [template])
     values = np.nan_to_num(mask["pixels"].data if is_image(mask) else mask)
     bands, polarisations, *shape = template["pixels"].shape
     if list(values.shape[-2:]) != shape:

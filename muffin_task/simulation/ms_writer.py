@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from muffin_task.formats.new_cubes import Pointing
-from muffin_task.formats.tables import open_table, table_name
+from muffin_task.formats.new_cubes import Centre
+from muffin_task.formats.tables import import_casacore, open_table, table_name
 from muffin_task.simulation.layouts import Layout
 
 _DAY, _SIDEREAL_DAY = 86400.0, 86164.0905  # seconds
@@ -26,7 +26,7 @@ class Schedule:
     tracks: np.ndarray  # (time, baseline, 3)
     frequencies: np.ndarray
     width: float
-    pointing: Pointing
+    pointing: Centre
 
     @property
     def times(self) -> np.ndarray:
@@ -43,7 +43,7 @@ def write_measurement_set(
     path: Path, schedule: Schedule, samples: Callable[[int], np.ndarray]
 ) -> None:
     """``samples`` gives a band's ``(row, correlation)`` values."""
-    from casacore import tables
+    tables = import_casacore("tables", path)
 
     steps, baselines, _ = schedule.tracks.shape
     rows, bands, times = steps * baselines, len(schedule.frequencies), schedule.times

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from muffin_task.errors import InputError
-from muffin_task.options.spellings import Spectral
+from muffin_task.options.imaging_kinds import Spectral
 
 DEFAULT_COUNT = 8
 # Channels lie in different receiver bands if this many widths, and this part of their frequency,

@@ -14,7 +14,7 @@ from muffin_task.formats.fits.cards import header_text
 from muffin_task.formats.measurement_set.correlations import recipe
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.formats.measurement_set.selection import Selection
-from muffin_task.formats.new_cubes import Pointing, blank_cube, resized
+from muffin_task.formats.new_cubes import Centre, blank_cube, resized
 from muffin_task.formats.opening import PathLike
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.kinds import part_for
@@ -53,7 +53,7 @@ class Dataset:
         direction = axes(in_frame(pointings.centre, pointings.frame, "ICRS"))[2]
         self.spectral = spectral = SpectralFrame(self.sets, imaging, direction, self.stokes[0])
         self.bands = spectral.bands
-        centre = Pointing(
+        centre = Centre(
             *pointings.centre,
             pointings.frame,
             spectral.name,
@@ -68,6 +68,8 @@ class Dataset:
             self.bands.frequencies,
             self.bands.width,
             self.stokes,
+            # Flags and weights move a band's frequency among those of its channels.
+            slack=(self.bands.upper - self.bands.lower) * (not self.bands.is_grid),
         )
         cube = replace(cube, paths=tuple(ms.path for ms in opened))
         self.inputs = formats.Inputs(
@@ -105,8 +107,6 @@ class Dataset:
         for telescope in ms.subtables.column("OBSERVATION", "TELESCOPE_NAME")[:1]:
             cards["TELESCOP"] = header_text(telescope)
         if field.frame == "B1950_VLA":
-            # CASA writes its epoch, 1979.9, as the equinox, by which other programs would precess.
-            cards["DIRFRAME"] = field.frame
             logger.info("the phase centre is in B1950_VLA, which is written as FK4 of equinox 1950")
         return cards
 

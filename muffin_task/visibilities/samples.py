@@ -13,7 +13,7 @@ from muffin_task.formats.measurement_set.correlations import recipe
 from muffin_task.formats.measurement_set.main_table import LOSSES, Chunk, MeasurementSet
 from muffin_task.formats.measurement_set.subtables import Window
 from muffin_task.options.imaging import Imaging
-from muffin_task.options.spellings import parse_taper
+from muffin_task.options.imaging_kinds import parse_taper
 from muffin_task.runtime.share import Share
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.phase_centres import turned

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from muffin_task.options.spellings import Taper
+from muffin_task.options.imaging_kinds import Taper
 
 
 class Weighting:

@@ -110,7 +110,7 @@ def test_the_header_names_b1950_vla_and_the_sets_rest_frequency(tmp_path):
     )
     image(path, **DIRTY, out=tmp_path / "o")
     header = fits.getheader(tmp_path / "o.image.fits")
-    assert (header["EQUINOX"], header["DIRFRAME"], header["RESTFRQ"]) == (1950, "B1950_VLA", 1.42e9)
+    assert (header["EQUINOX"], header["WCSNAME"], header["RESTFRQ"]) == (1950, "B1950_VLA", 1.42e9)
 
 
 @pytest.fixture(scope="module")

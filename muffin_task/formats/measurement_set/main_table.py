@@ -164,7 +164,7 @@ class MeasurementSet:
         part.start, part.end = min(part.start, times.min()), max(part.end, times.max())
         for name in ("ANTENNA1", "ANTENNA2"):
             part.antennas.update(np.unique(columns(name)[rows]).tolist())
-        per_metre = self.windows[key[1]].frequencies.max() / speed_of_light
+        per_metre = float(self.windows[key[1]].frequencies.max()) / speed_of_light
         metres = np.hypot(*columns("UVW")[rows, :2].T)
         limit = self._range.longest * (1 if self._range.in_wavelengths else per_metre)
         self.longest = max(self.longest, min(metres.max() * per_metre, limit))

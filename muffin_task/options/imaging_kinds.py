@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from muffin_task.options.kinds import ANGLE, TEXT, Kind
+from muffin_task.options.spelling import spelled, split_list, split_quantity
 
-_AMOUNT = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(.*)")
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _SPEEDS = {"m/s": 1.0, "km/s": 1e3}
 _WAVELENGTHS = {"lambda": 1.0, "klambda": 1e3, "mlambda": 1e6}
@@ -30,10 +30,10 @@ class Taper(NamedTuple):
 
 
 def _split(text: str) -> tuple[float, str]:
-    match = _AMOUNT.fullmatch(text.strip().lower().replace("λ", "lambda"))
-    if not match or not math.isfinite(amount := float(match[1])):
+    amount, unit = split_quantity(text.replace("λ", "lambda"))
+    if not math.isfinite(amount):
         raise ValueError
-    return amount, match[2].replace(" ", "")
+    return amount, unit
 
 
 def parse_spectral(text: str) -> Spectral:
@@ -65,8 +65,8 @@ def parse_taper(text: str) -> Taper:
 
 def _checked(is_valid: Callable[[str], Any]) -> Callable[[Any], str]:
     def parse(value: Any) -> str:
-        items = value if isinstance(value, list | tuple) else [value]
-        if not is_valid(text := ",".join(str(item).strip() for item in items)):
+        items = value if isinstance(value, list | tuple) else split_list(spelled(value))
+        if not is_valid(text := ",".join(spelled(item).strip() for item in items)):
             raise ValueError
         return text
 
@@ -76,7 +76,7 @@ def _checked(is_valid: Callable[[str], Any]) -> Callable[[Any], str]:
 def _parse_frequency(value: Any) -> float:
     if isinstance(value, list | tuple):
         (value,) = value
-    amount, unit = _split(str(value))
+    amount, unit = _split(spelled(value))
     if unit not in ("", *_HERTZ) or not 0 < amount * _HERTZ.get(unit, 1) < math.inf:
         raise ValueError
     return amount * _HERTZ.get(unit, 1)
