@@ -17,12 +17,12 @@ def blank_table(count: int, bands: int) -> np.recarray:
 
 def fit_indices(table: np.recarray, frequencies: np.ndarray) -> None:
     """Fill in α of S ∝ ν^α, by least squares on the fluxes, whose noise may make some negative."""
-    known = np.isfinite(table.flux_error).all(axis=0) & (table.flux_error > 0).all(axis=0)
-    if len(np.unique(frequencies[known])) < 2:
+    usable = np.isfinite(table.flux_error) & (table.flux_error > 0)
+    if len(np.unique(frequencies[known := usable.any(axis=0)])) < 2:
         return
     logs = np.log(frequencies[known] / frequencies[known].mean())
-    errors = table.flux_error[:, known]
-    fluxes, alpha = table.flux[:, known] / errors, np.zeros(len(table))
+    errors = np.where(usable, table.flux_error, np.inf)[:, known]
+    fluxes, alpha = np.where(usable, table.flux, 0)[:, known] / errors, np.zeros(len(table))
     reach = 1 / np.ptp(logs)  # a step changes the ratio of the outermost bands by e at most
     with np.errstate(divide="ignore", invalid="ignore"):
         for _ in range(20):
@@ -35,6 +35,6 @@ def fit_indices(table: np.recarray, frequencies: np.ndarray) -> None:
             alpha += np.clip(step, -reach, reach)
         # A spectrum that is all in an outermost band has no index, and the steps never end.
         settled = np.abs(step) < 0.01 * curvature**-0.5
-        settled &= np.abs(alpha) < 10 * reach
+        settled &= (np.abs(alpha) < 10 * reach) & (usable.sum(axis=1) > 1)
         table["alpha"] = np.where(settled, alpha, np.nan)
         table["alpha_error"] = np.where(settled, curvature**-0.5, np.nan)

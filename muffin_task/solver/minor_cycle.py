@@ -37,9 +37,8 @@ from muffin_task.solver.warm_start import WarmStart, variables_of
 
 logger = logging.getLogger(__name__)
 
-_TRUSTED = 0.01  # of the peak: about the error of a PSF without the w term and within-band slopes
-_BESIDE_COMPONENTS = 0.03  # and so is one with this part of the norm of the components within it
 _SIGNIFICANT = 10  # a model with a norm below this many times the noise is all but empty
+_BESIDE_COMPONENTS = 0.03  # and so is one with this part of the norm of the components within it
 
 
 class Stage(Protocol):
@@ -116,7 +115,7 @@ class MinorCycle:
         observation = self._observation
         base = observation.base
         residual = observation.data if base is None else observation.residual(base)
-        return _TRUSTED * float(np.abs(band_mean(self._share, residual)).max())
+        return cycle.psf_error * float(np.abs(band_mean(self._share, residual)).max())
 
     def _solve(self, epochs: Epochs, joint: JointSky, weights: Weights) -> tuple[np.ndarray, str]:
         self._drive("solving", epochs, lambda: self._describe(epochs.run.model, weights))

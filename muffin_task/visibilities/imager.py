@@ -18,6 +18,7 @@ from muffin_task.visibilities.slopes import band_slopes
 
 _STREAM = 0x56495353  # keeps the probe apart from other numbers drawn with the same seed
 _NEGLIGIBLE = 0.3  # of the noise, for a bound that the effect in an image stays far below
+_MOSAIC_PSF_ERROR = 0.1  # its sidelobes change from place to place by a good part of themselves
 
 # Of a band, a pointing, its view, a batch of its samples and their weights: what is to be gridded.
 Values = Callable[[int, int, View | None, np.ndarray, np.ndarray], np.ndarray]
@@ -56,7 +57,8 @@ class Imager:
         psf = np.zeros((len(self._bands), *(2 * n for n in self._shape)), self._dtype)
         self._team.map(lambda band: self._make_psf(band, psf[band]), self._bands)
         probe = None if seed is None else self._image(noise)
-        return Cycle(self.residual(None), psf, weights=self.mosaic.totals, probe=probe)
+        cycle = Cycle(self.residual(None), psf, weights=self.mosaic.totals, probe=probe)
+        return cycle if self.mosaic.is_lone else replace(cycle, psf_error=_MOSAIC_PSF_ERROR)
 
     def residual(self, model: np.ndarray | None, diffuse: np.ndarray | None = None) -> np.ndarray:
         """``diffuse`` is the part of the model that is not components. All ranks must call it."""

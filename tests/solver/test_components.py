@@ -150,3 +150,16 @@ def test_line_free_channels_stay_empty(sign):
 def test_flux_that_the_array_hardly_sees_is_named(array, is_warned):
     data = observe(0.003 * galaxy(4), 3e-3, array=array)
     assert any("total flux" in warning for warning in solve(data).warnings) == is_warned
+
+
+def test_a_blank_rim_that_closes_in_with_frequency_makes_no_components():
+    """As under tclean's pblimit. The second source lies beyond it in the last two bands."""
+    data = observe_sources([CORE, (32.5, 55.3, 0.05, 0, 0)], NOISE, 0.003 * galaxy(4))
+    radii = np.hypot(*(np.indices((64, 64)) - 32))
+    blank = radii > np.array([36, 32, 24, 22])[:, None, None]
+    result = solve(data._replace(dirty=np.where(blank, np.nan, data.dirty)))
+    outer = result.components[result.components.x > 50]
+    assert result.components.flux[0] == pytest.approx(FREQUENCIES**-0.7, rel=0.01)
+    assert outer.flux[0] == pytest.approx([0.05, 0.05, 0, 0], abs=2e-3)
+    assert np.isnan(outer.flux_error[0]).tolist() == [False, False, True, True]
+    assert len(result.components) <= 3

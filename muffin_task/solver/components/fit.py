@@ -42,6 +42,13 @@ class ComponentFit:
         brightness = np.maximum(np.abs(components.fluxes).max(axis=0), NOISE_FLOOR)
         return _DRAWING_ERROR * np.nanmedian(self.noise) / brightness
 
+    def _known(self, components: Components) -> np.ndarray:
+        """In a band without data around it, a component has no flux."""
+        if (rim := self.matched.rim) is None:
+            return np.ones(components.fluxes.shape, bool)
+        y, x = components.pixels
+        return self._share.gather(rim[:, y, x] == 0)
+
     def draw(self, components: Components) -> np.ndarray:
         cube, stamps = np.zeros_like(self._observation.data), self.stamps(components)
         for image, fluxes in zip(cube, components.fluxes[self._share.slice], strict=True):
@@ -67,10 +74,13 @@ class ComponentFit:
         """
         if not len(components):
             return components
+        if not (known := self._known(components)).all():
+            held = Components(components.positions, components.fluxes * known)
+            components = self.exchange(components, held, residual)
         matched, width = self.matched, SHARP if sharp else 0.0
         kernels = matched.kernels(width) / matched.peaks(width)[:, None, None]
         near = NeighbourFit(
-            self.pen, kernels, self.noise, matched.beam, self._share, self._precision
+            self.pen, kernels, self.noise, matched.beam, self._share, self._precision, self._known
         )
         seen, drawn = self._view(residual, sharp), self.draw(components)
         for _ in range(_MOST_STEPS):
@@ -153,4 +163,6 @@ class ComponentFit:
             shifts = spread / np.nansum(leverage * components.fluxes[..., None] * own[..., 1:], 0)
             fluxes = scatter[:, :1] / own[..., 0]
         # Within a tight mask a component cannot move at all.
-        return Errors(np.where(shifts > 0, shifts, np.inf), fluxes)
+        return Errors(
+            np.where(shifts > 0, shifts, np.inf), np.where(self._known(components), fluxes, np.nan)
+        )

@@ -112,6 +112,17 @@ class MatchedFilter:
         return lagged[np.ix_(*(np.arange(n) - n // 2 for n in shape))]
 
     @cached_property
+    def rim(self) -> np.ndarray | None:
+        """1 at missing data and within a beam of them, where their edge would pass for points."""
+        if (valid := self.observation.valid) is None:
+            return None
+        missing = ~valid & self.observation.live[:, None, None]
+        # Lone blank pixels make no edge, and may lie anywhere.
+        missing = ndimage.minimum_filter(missing, (1, 3, 3))
+        reach = 2 * int(self.beam + 2) + 1
+        return ndimage.maximum_filter(missing, (1, reach, reach)).astype(self.observation.dtype)
+
+    @cached_property
     def coverage(self) -> np.ndarray:
         """The weight of the data at `FREQUENCIES` along y and x, summed over all bands."""
         observation, sums = (

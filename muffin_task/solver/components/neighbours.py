@@ -56,6 +56,7 @@ class NeighbourFit:
     beam: float
     share: Share
     precision: Callable[[Components], np.ndarray]
+    known: Callable[[Components], np.ndarray]  # (band, component): where there are data to fit
 
     def solve(
         self, start: Components, residual: np.ndarray, chains: Chains, movable: np.ndarray
@@ -97,6 +98,9 @@ class NeighbourFit:
         # What would be seen at the new places without any of these components.
         seen = share.gather([both.read(image)[:count] for image in residual])
         seen += _summed(with_old * old.fluxes[:, second, None], first, count)
+        known = self.known(old)
+        blocks *= (known[:, first] & known[:, second])[..., None, None]
+        seen *= known[..., None]
         index = np.arange(bands * count).reshape(bands, count)
         fluxes = _solve(
             blocks[..., 0, 0], index[:, first], index[:, second], seen[..., 0].ravel(), 1e-9

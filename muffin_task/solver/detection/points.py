@@ -27,14 +27,17 @@ def find_points(
 ) -> Components:
     """Of at least the ``lowest`` flux. What is under ``sidelobes`` times the highest is left."""
     observation, share = view.observation, view.observation.share
-    peaks = []
+    peaks, rim = [], view.matched.rim
+
+    def search(mean: tuple[Run, list[np.ndarray]]) -> np.ndarray:
+        run, (image, *rims) = mean
+        allowed = pen.allowed & where & (rims[0] == 0 if rims else True)
+        return _peaks(view, run, image, allowed, lowest, sidelobes)
+
     for length, runs in enumerate(view.runs):
-        own = [
-            (r, image) for r, (image,) in view.means(runs, view.sharp) if r.bands[0] in share.own
-        ]
-        found = observation.team.map(
-            lambda pair: _peaks(view, *pair, pen.allowed & where, lowest, sidelobes), own
-        )
+        means = view.means(runs, view.sharp, *([] if rim is None else [rim]))
+        own = [(run, images) for run, images in means if run.bands[0] in share.own]
+        found = observation.team.map(search, own)
         peaks += [
             (-score, length, int(run.bands[0]), y, x, disturbance)
             for (run, _), rows in zip(own, found, strict=True)
