@@ -1,13 +1,13 @@
 """The figures and images that a report shows, taken from the cubes one band at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from muffin_task import formats
-from muffin_task.analysis.spectral_index import IndexFit
+from muffin_task.analysis.spectral_index import IndexFit, gain_planes
 from muffin_task.deconvolution.norms import energy, finite_part
 from muffin_task.errors import InputError
 from muffin_task.formats.brightness import units_of
@@ -41,7 +41,13 @@ class Digest:
         self.index: np.ndarray | None = None
 
     def add(
-        self, band: int, model: np.ndarray, smooth: np.ndarray, residual: np.ndarray, part: float
+        self,
+        band: int,
+        model: np.ndarray,
+        smooth: np.ndarray,
+        residual: np.ndarray,
+        part: float,
+        gain: np.ndarray | float,
     ) -> None:
         self.model += part * model
         self.restored += part * (smooth + residual)
@@ -49,7 +55,7 @@ class Digest:
         known = residual[np.isfinite(residual)].astype(float)
         self.residual_rms[band] = np.sqrt(energy(known) / known.size) if known.size else np.nan
         if self._index_fit is not None:
-            self._index_fit.add(band, model, residual)
+            self._index_fit.add(band, model, residual, gain)
 
     def finish(self) -> None:
         if self._index_fit is not None:
@@ -67,6 +73,7 @@ class Comparison:
         truth: formats.Cube | None,
         periodic: bool,
         pixels: Sequence[Pixel] = (),
+        gains: formats.Cube | None = None,
     ) -> None:
         self.cube, self._psf, self._periodic = dirty, psf, periodic
         self.beams = [
@@ -80,7 +87,7 @@ class Comparison:
         self.all = [self.sky, *self.digests] if self.sky else self.digests
         self.dirty, self._signal = np.zeros(dirty.shape[1:]), np.zeros(2)
         self._roughness = np.zeros(dirty.shape[1:])
-        self._read_bands()
+        self._read_bands(gain_planes(gains))
         self.pixels = list(pixels) or self._choose_pixels()
         for digest in self.all:
             digest.finish()
@@ -114,13 +121,14 @@ class Comparison:
             return Digest(run, None)
         return Digest(run, IndexFit(frequencies, self.beams, self.cube.pixel_matrix))
 
-    def _read_bands(self) -> None:
+    def _read_bands(self, gains: Iterator[np.ndarray | float]) -> None:
         part, recent = 1 / sum(map(bool, self.beams)), list[np.ndarray]()
         models = zip(*(d.run.model.planes() for d in self.all), strict=True)
         residuals = [d.run.residual and d.run.residual.planes() for d in self.all]
         for band, (dirty, psf, planes) in enumerate(
             zip(self.cube.planes(), self._psf.planes(), models, strict=True)
         ):
+            gain = next(gains)
             skies = [finite_part(plane).astype(float) for plane in planes]
             rests = [next(source) if source else np.zeros_like(dirty) for source in residuals]
             for digest, sky in zip(self.all, skies, strict=True):
@@ -137,7 +145,7 @@ class Comparison:
             covariance = beam.covariance(self.cube.pixel_matrix)
             smooth = [convolve_with_beam(sky, covariance) for sky in skies]
             for digest, *images in zip(self.all, skies, smooth, rests, strict=True):
-                digest.add(band, images[0], images[1], images[2], part)
+                digest.add(band, images[0], images[1], images[2], part, gain)
             if self.sky:
                 self._add_errors(skies, smooth, Psf(psf[None], (centre[0], centre[1]), np.ones(1)))
 

@@ -12,7 +12,7 @@ from muffin_task.deconvolution.protocol import Cycle
 from muffin_task.errors import InputError
 from muffin_task.formats.brightness import output_unit
 from muffin_task.formats.casa_image.writer import write_like
-from muffin_task.jobs.products import Plane, correct_for_primary_beam
+from muffin_task.jobs.planes import Plane
 from muffin_task.options.kinds import MASK_KEYWORDS
 
 
@@ -65,15 +65,12 @@ class ImageSet:
         write_like(paths["model"], template, [plane.result.model for plane in planes], per_pixel)
         write_like(paths["residual"], template, [plane.result.residual for plane in planes])
         if "components.ecsv" in paths:
-            components = [plane.result.components for plane in planes]
+            components = [plane.components for plane in planes]
             formats.write_components(paths["components.ecsv"], self.inputs.dirty, components)
         if "image" in paths:
             write_like(paths["image"], template, [plane.image for plane in planes], per_beam, beams)
         if "image.pbcor" in paths:
-            corrected = [
-                correct_for_primary_beam(p.image, self.inputs.read_primary_beam(n, slice(None)))
-                for n, p in enumerate(planes)
-            ]
+            corrected = [plane.corrected for plane in planes]
             write_like(paths["image.pbcor"], template, corrected, per_beam, beams)
 
 

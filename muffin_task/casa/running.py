@@ -25,7 +25,7 @@ from muffin_task.formats.json_writer import plain
 from muffin_task.jobs.deconvolvers import make_deconvolver
 from muffin_task.jobs.from_arrays import ArrayJob, OnRanks
 from muffin_task.jobs.library import image
-from muffin_task.jobs.products import Plane, restore_plane
+from muffin_task.jobs.planes import Plane, restore_plane
 from muffin_task.jobs.summary import describe_plane
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.progress import ignore_progress
@@ -174,4 +174,5 @@ class _Run:
     def _restore(
         self, result: Result, psf: np.ndarray, choice: BeamChoice, inputs: formats.Inputs
     ) -> Plane:
-        return restore_plane(result, psf, choice, inputs.dirty.pixel_matrix, Share(len(psf)))
+        task = replace(self._task(self._settings, inputs), gains=inputs.read_primary_beam(0))
+        return restore_plane(task, result, psf, choice, inputs.dirty.pixel_matrix)

@@ -17,7 +17,7 @@ from muffin_task.options.settings import Settings
 def image(sets: tuple[str, ...], out: str, quiet: bool, **options: Any) -> None:
     """Image Measurement Sets, with major cycles.
 
-    Writes the files of 'muffin deconvolve' for Stokes I, and PREFIX.dirty.fits and .psf.fits.
+    Writes the files of 'muffin deconvolve', and PREFIX.dirty.fits and .psf.fits.
     """
     settings, outputs = settings_from(options, out), OutputOptions(**given(OutputOptions, options))
     imaging = Imaging(**given(Imaging, options))

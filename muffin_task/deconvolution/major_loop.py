@@ -64,6 +64,7 @@ def run_major_loop(
         else:
             minor = keeper.run(deconvolver, task, cycle)
             result = _close_cycle(task, result, minor, residual_of, first.psf)
+    keeper.keep(result)
     return judge(task, result, first.psf, has_major_cycles=True)
 
 

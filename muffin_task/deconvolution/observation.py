@@ -26,6 +26,7 @@ from muffin_task.operators.convolution import (
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
+from muffin_task.sky.true_sky import flattening
 
 logger = logging.getLogger(__name__)
 
@@ -51,6 +52,7 @@ class Observation:
     base: np.ndarray | None = None  # a model at which data − H·model is the exact residual
     probe: np.ndarray | None = None  # see `Cycle`
     window: np.ndarray | None = None  # the same
+    flattening: np.ndarray | None = None  # the spectral prior sees the model times this
 
     @property
     def bands(self) -> int:
@@ -214,8 +216,16 @@ def observe(cycle: Cycle, task: Task, team: Team) -> Observation:
     periodic = task.settings.boundary == "periodic"
     return Observation(
         data, valid if gaps else None, kernel, flux_unit, share, team, periodic,
-        probe=cycle.probe, window=cycle.window,
+        probe=cycle.probe, window=cycle.window, flattening=_flattening(task),
     )  # fmt: skip
+
+
+def _flattening(task: Task) -> np.ndarray | None:
+    if task.gains is None:
+        return None
+    gains = np.nan_to_num(task.gains).astype(task.settings.precision)
+    lowest, highest = task.share.extremes(gains)
+    return None if np.array_equal(lowest, highest) else flattening(gains, lowest, highest)
 
 
 def free_pixels(observation: Observation, settings: Settings) -> np.ndarray:

@@ -22,6 +22,8 @@ class Task:
     progress: Progress
     frequencies: np.ndarray | None = None  # of all bands, in Hz
     unit: str = ""  # of the dirty cube, for messages
+    gains: np.ndarray | None = None  # the primary beam. The model is the true sky times this.
+    places: np.recarray | None = None  # the components of Stokes I, if they are to be the only ones
 
     def stated(self, brightness: float) -> str:
         """With its unit, if that is known."""

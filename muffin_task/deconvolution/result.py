@@ -114,6 +114,13 @@ class ImageResult(Result):
         The restored cube, the dirty cube, and the PSF at twice their size.
     frequencies, cell
         Of the bands in Hz, and the pixel size in arcseconds.
+    stokes, other_planes
+        Which Stokes parameter this is, and the results for the others by their letters.
+    pb
+        The primary beam, if there is one. The cubes show the sky times this, and ``components``
+        the true sky.
+    mfs
+        The continuum image, if it was asked for.
     """
 
     image: np.ndarray = field(repr=False)
@@ -121,3 +128,7 @@ class ImageResult(Result):
     psf: np.ndarray = field(repr=False)
     frequencies: np.ndarray = field(repr=False)
     cell: float
+    stokes: str = "I"
+    other_planes: dict[str, "ImageResult"] = field(default_factory=dict, repr=False)
+    pb: np.ndarray | None = field(default=None, repr=False)
+    mfs: np.ndarray | None = field(default=None, repr=False)

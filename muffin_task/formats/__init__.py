@@ -2,7 +2,7 @@
 
 from muffin_task.formats.component_list import write_components
 from muffin_task.formats.cube import Cube
-from muffin_task.formats.fits.writer import write_image, write_model
+from muffin_task.formats.fits.writer import write_gains, write_image, write_model
 from muffin_task.formats.inputs import Inputs, open_inputs
 from muffin_task.formats.json_writer import write_json
 from muffin_task.formats.opening import open_cube
@@ -15,6 +15,7 @@ __all__ = [
     "open_cube",
     "open_inputs",
     "write_components",
+    "write_gains",
     "write_image",
     "write_json",
     "write_model",

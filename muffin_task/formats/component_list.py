@@ -29,13 +29,16 @@ def write_components(path: Path, like: Cube, planes: Sequence[np.recarray]) -> N
         equinox=float(frame.equinox.value) if hasattr(frame, "equinox") else None,
     )
     units = {"x": "pix", "y": "pix", "ra": "deg", "dec": "deg"}
-    for name, unit in (units | {"flux": flux_unit(like.unit)}).items():
+    for name, unit in units.items():
         table[name].unit = table[f"{name}_error"].unit = unit
+    spectra = [name for name in table.colnames if "flux" in name]
+    for name in spectra:
+        table[name].unit = flux_unit(like.unit)
     if len(planes) > 1:
         table.add_column(np.repeat(like.stokes, list(map(len, planes))), index=0, name="stokes")
     if not len(table):
         # Astropy cannot read back a column of arrays that has no rows.
-        for name in ("flux", "flux_error"):
+        for name in spectra:
             table[name] = table[name][:, 0]
     with path.open("w", encoding="ascii") as stream:
         table.write(stream, format="ascii.ecsv")

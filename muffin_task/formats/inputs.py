@@ -99,10 +99,11 @@ class Inputs:
         np.logical_and(np.isfinite(values), values, out=allowed)
         return allowed
 
-    def read_primary_beam(self, stokes_index: int, bands: slice) -> np.ndarray:
-        """One plane if that serves all bands."""
-        assert self.primary_beam is not None
-        return self._read_overlay(self.primary_beam, stokes_index, bands)
+    def read_primary_beam(self, stokes_index: int, bands: slice = slice(None)) -> np.ndarray | None:
+        if self.primary_beam is None:
+            return None
+        gains = self._read_overlay(self.primary_beam, stokes_index, bands)
+        return np.broadcast_to(gains, self._shape_of(bands))
 
     def read_model(
         self, stokes_index: int, dtype: DTypeLike, bands: slice = slice(None)

@@ -84,6 +84,21 @@ def resized(like: Cube, shape: Sequence[int]) -> Cube:
     )
 
 
+def one_band(like: Cube, frequency: float | None) -> Cube:
+    """The same sky, with a band at that frequency that is as wide as all."""
+    spectral = like.coordinates.spectral
+    if frequency is not None and like.frequencies is not None:
+        count = like.shape[0]
+        width = np.ptp(like.frequencies) * count / max(count - 1, 1) or abs(
+            spectral.axis_cards.get("CDELT", 1)
+        )
+        frame = spectral.frame_cards
+        spectral = SpectralAxis.from_frequencies(np.array([frequency]), frame, float(width))
+    return replace(
+        like, shape=(1, *like.shape[1:]), coordinates=replace(like.coordinates, spectral=spectral)
+    )
+
+
 def write_maps(
     path: Path,
     like: Cube,

@@ -63,9 +63,15 @@ class Contest:
                 formats.open_cube(self.folder / f"{names[0]}.{kind}.fits")
                 for kind in ("dirty", "psf")
             )
+        beam = self.folder / f"{names[0]}.pb.fits"
+        gains = (
+            formats.open_cube(beam)
+            if inputs.is_from_visibilities and beam.exists()
+            else inputs.primary_beam
+        )
         logger.info("writing the report")
         periodic = settings_for("muffin", self.options).boundary == "periodic"
-        comparison = Comparison(dirty, psf, runs, inputs.truth, periodic, self.pixels)
+        comparison = Comparison(dirty, psf, runs, inputs.truth, periodic, self.pixels, gains)
         metrics = dict(zip(names, map(comparison.metrics, comparison.digests), strict=True))
         document = {
             "format": FORMAT,

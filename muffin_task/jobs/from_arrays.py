@@ -32,7 +32,7 @@ _NAMES = {
 
 @dataclass(frozen=True)
 class ArrayJob:
-    """The cubes are whole, and named "dirty", "psf", "model" or as their options are."""
+    """The cubes are whole, and named "dirty", "psf", "model", "gains" or as their options are."""
 
     cubes: dict[str, np.ndarray]
     settings: Settings
@@ -41,7 +41,9 @@ class ArrayJob:
     number: int = 0
     window: np.ndarray | None = None
     weights: np.ndarray | None = None
-    unit: str = ""  # as in `Task`
+    # And these as in `Task`.
+    unit: str = ""
+    places: np.recarray | None = None
 
     @classmethod
     def check(
@@ -77,6 +79,11 @@ class ArrayJob:
                 raise InputError("start_model has no effect when there is a current model")
         return cls(cubes, settings, frequencies, int(model is not None), window, unit=unit)
 
+    def within(self, task: Task) -> "ArrayJob":
+        """With the unit, primary beam and places of a task for all bands."""
+        cubes = self.cubes if task.gains is None else self.cubes | {"gains": task.gains}
+        return replace(self, cubes=cubes, unit=task.unit, places=task.places)
+
     def run(self, progress: Progress | None) -> Result:
         """Here, or on the ranks that the settings ask for."""
         count = min(self.settings.ranks or 1, len(self.cubes["dirty"]))
@@ -95,8 +102,17 @@ class ArrayJob:
             weights = None if self.weights is None else self.weights[share.slice]
             cubes = own.pop("dirty"), own.pop("psf"), own.pop("model", None)
             cycle = Cycle(*cubes, self.number, weights, self.window)
+            gains = own.pop("gains", None)
             settings = replace(self.settings, **own)  # type: ignore[arg-type]
-            task = Task(settings, share, progress or ignore_progress, self.frequencies, self.unit)
+            task = Task(
+                settings,
+                share,
+                progress or ignore_progress,
+                self.frequencies,
+                self.unit,
+                gains,
+                self.places,
+            )
             with checkpointing(settings, share) as checkpoint:
                 result = deconvolve_once(task, cycle, checkpoint.plane("I"))
             whole: dict[str, Any] = {n: share.collect(getattr(result, n)) for n in RESULT_CUBES}
@@ -114,7 +130,7 @@ class OnRanks(Forgetful):
         job = ArrayJob.check(
             cycle.residual, cycle.psf, task.settings, task.frequencies, cycle.model, cycle.window
         )
-        job = replace(job, number=cycle.number, weights=cycle.weights, unit=task.unit)
+        job = replace(job.within(task), number=cycle.number, weights=cycle.weights)
         return job.run(task.progress)
 
 

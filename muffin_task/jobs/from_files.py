@@ -12,13 +12,15 @@ from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.formats.brightness import brightness_unit, levels_in, model_values
 from muffin_task.jobs.deconvolvers import check_memory_before_reading, deconvolve_once
 from muffin_task.jobs.from_arrays import fit_option
-from muffin_task.jobs.products import Plane, Products, restore_plane
+from muffin_task.jobs.planes import Plane, restore_plane
+from muffin_task.jobs.products import Products
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import CUBE_OPTIONS, Settings, file_of
 from muffin_task.runtime.progress import Progress, ignore_progress
 from muffin_task.runtime.ranks import Ranks
 from muffin_task.runtime.share import Share
 from muffin_task.sky import BeamChoice, parse_beam
+from muffin_task.visibilities.cube_beam import beam_of_cube
 
 logger = logging.getLogger(__name__)
 
@@ -32,9 +34,10 @@ class FileJob:
     outputs: OutputOptions
 
     def open(self) -> formats.Inputs:
-        return open_companions(
-            formats.open_inputs(self.dirty, self.psf), self.settings, self.outputs
-        )
+        inputs = formats.open_inputs(self.dirty, self.psf)
+        if self.outputs.pb == "auto":
+            inputs = replace(inputs, primary_beam=beam_of_cube(inputs.dirty))
+        return open_companions(inputs, self.settings, self.outputs)
 
     def __call__(self, progress: Progress | None, ranks: Ranks) -> None:
         """All that headers can tell is checked before any pixel is read."""
@@ -64,11 +67,26 @@ class FileJob:
                     "levels", {"threshold": settings.threshold, "noise": settings.noise}
                 )
                 checkpoint.require("cube", {"polarisations": cube.stokes}, "its {key} were {was}")
-                planes = [
-                    _deconvolve(inputs, n, task, choice, checkpoint.plane(name))
-                    for n, name in enumerate(cube.stokes)
-                ]
+                planes: list[Plane] = []
+                for index, name in enumerate(cube.stokes):
+                    if planes and cube.stokes[0] == "I":
+                        task = replace(task, places=planes[0].result.components)
+                    planes.append(
+                        self._deconvolve(inputs, index, task, choice, checkpoint.plane(name))
+                    )
                 products.write(planes)
+
+    def _deconvolve(
+        self, inputs: formats.Inputs, index: int, task: Task, choice: BeamChoice, keeper: Keeper
+    ) -> Plane:
+        cube, own, dtype = inputs.dirty, task.share.slice, np.dtype(task.settings.precision)
+        bands, height, width = cube.shape
+        logger.info(
+            "Stokes %s: %d bands of %d × %d pixels", cube.stokes[index], bands, width, height
+        )
+        psf, task = inputs.read_psf(index, dtype, own), read_options(task, inputs, index)
+        result = deconvolve_once(task, Cycle(inputs.read_dirty(index, dtype, own), psf), keeper)
+        return restore_plane(task, result, psf, choice, cube.pixel_matrix, int(self.outputs.mfs))
 
 
 def open_companions(
@@ -76,7 +94,7 @@ def open_companions(
 ) -> formats.Inputs:
     """Add the files that the options name."""
     mask, model, truth = (file_of(getattr(settings, name)) for name in CUBE_OPTIONS)
-    return inputs.with_files(mask, model, truth, outputs.pb)
+    return inputs.with_files(mask, model, truth, outputs.pb_file)
 
 
 def read_options(task: Task, inputs: formats.Inputs, index: int) -> Task:
@@ -93,19 +111,5 @@ def read_options(task: Task, inputs: formats.Inputs, index: int) -> Task:
         if isinstance(values := getattr(settings, name), np.ndarray):
             values = values if name == "mask" else model_values(values, name, inputs.dirty)
             changes[name] = fit_option(values, name, inputs.dirty.shape)[own]
-    return replace(
-        task, settings=replace(settings.for_polarisation(inputs.dirty.stokes[index]), **changes)
-    )
-
-
-def _deconvolve(
-    inputs: formats.Inputs, index: int, task: Task, choice: BeamChoice, keeper: Keeper
-) -> Plane:
-    cube, own, dtype = inputs.dirty, task.share.slice, np.dtype(task.settings.precision)
-    bands, height, width = cube.shape
-    logger.info("Stokes %s: %d bands of %d × %d pixels", cube.stokes[index], bands, width, height)
-    psf = inputs.read_psf(index, dtype, own)
-    result = deconvolve_once(
-        read_options(task, inputs, index), Cycle(inputs.read_dirty(index, dtype, own), psf), keeper
-    )
-    return restore_plane(result, psf, choice, cube.pixel_matrix, task.share)
+    settings = replace(settings.for_polarisation(inputs.dirty.stokes[index]), **changes)
+    return replace(task, settings=settings, gains=inputs.read_primary_beam(index, own))

@@ -5,21 +5,22 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from muffin_task import formats
-from muffin_task.deconvolution.checkpoint.keeper import checkpointing
+from muffin_task.deconvolution.checkpoint.keeper import Keeper, checkpointing
 from muffin_task.deconvolution.major_loop import run_major_loop
 from muffin_task.deconvolution.protocol import Cycle, Task
-from muffin_task.deconvolution.result import RESULT_CUBES, ImageResult
+from muffin_task.deconvolution.result import RESULT_CUBES, ImageResult, Result
 from muffin_task.errors import InputError
 from muffin_task.formats.directions import located
 from muffin_task.formats.measurement_set.model_column import writable_columns
 from muffin_task.jobs.deconvolvers import check_memory_before_reading, make_deconvolver
 from muffin_task.jobs.from_files import open_companions, read_options
-from muffin_task.jobs.products import Plane, Products, restore_plane
+from muffin_task.jobs.planes import Plane, restore_plane
+from muffin_task.jobs.products import Products
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
@@ -30,14 +31,22 @@ from muffin_task.runtime.team import Team
 from muffin_task.sky import parse_beam
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.imager import Imager
-from muffin_task.visibilities.prediction import save_model
+from muffin_task.visibilities.prediction import Sky, save_model
 from muffin_task.visibilities.samples import Samples
 from muffin_task.visibilities.spool import Spool
 
 # The probe, the density of weights, the last cycle's model and residual, and what its solver's
 # state adds to the peak while a new survey runs.
 _KEPT_CUBES = 14
+_CUBES_OF_A_PLANE, _CUBES_OF_BEAMS = 10, 3
 _FREE_ON_RESUMING = ("cache", "save_model", "nmajor")
+
+
+class _Imaged(NamedTuple):
+    task: Task
+    result: Result
+    first: Cycle
+    sky: Sky | None  # if the model is to be saved
 
 
 @dataclass(frozen=True)
@@ -50,83 +59,128 @@ class ImageJob:
     returns_result: bool = False  # whole, on the root
 
     def open(self) -> formats.Inputs:
-        return Dataset(self.sources, self.imaging).inputs
+        return self._open()[0].inputs
 
     def __call__(self, progress: Progress | None, ranks: Ranks) -> ImageResult | None:
-        started, dataset = time.perf_counter(), Dataset(self.sources, self.imaging)
-        if self.settings.boundary == "periodic":
-            raise InputError("boundary 'periodic' does not suit visibilities")
-        inputs = open_companions(dataset.inputs, self.settings, self.outputs)
-        cube = inputs.dirty
+        started, (dataset, inputs) = time.perf_counter(), self._open()
+        cube, has_beams = inputs.dirty, dataset.pointings.has_beams
         choice = parse_beam(self.outputs.beam, cube.pixel_matrix, cube.shape[1:])
         with ranks.first(cube.shape[0]) as group:
             if group is None:
                 return None
             share = Share(cube.shape[0], group)
-            check_memory_before_reading(
-                cube.shape, inputs.psf.shape, self.settings, share, _KEPT_CUBES
+            kept = (
+                _KEPT_CUBES
+                + _CUBES_OF_A_PLANE * (len(cube.stokes) - 1)
+                + _CUBES_OF_BEAMS * has_beams
             )
+            check_memory_before_reading(cube.shape, inputs.psf.shape, self.settings, share, kept)
             columns = writable_columns(dataset.sets * self.imaging.save_model, group)
-            products, folder = None, None
+            products = None
             if self.prefix is not None:
-                products = Products(
-                    self.prefix, self.outputs, self.settings, inputs, share, started
-                )
-                folder = Path(self.prefix).expanduser().parent
-            task = read_options(
-                Task(
-                    self.settings, share, progress or ignore_progress, cube.frequencies, "Jy/beam"
-                ),
-                inputs,
-                0,
+                outputs = replace(self.outputs, pb="auto") if has_beams else self.outputs
+                products = Products(self.prefix, outputs, self.settings, inputs, share, started)
+            task = Task(
+                self.settings, share, progress or ignore_progress, cube.frequencies, "Jy/beam"
             )
             with (
                 checkpointing(self.settings, share, self.outputs.overwrite) as checkpoint,
                 Team(group.threads(self.settings.threads)) as team,
-                closing(Spool(1e6 * self.imaging.cache, folder)) as spool,
             ):
-                samples = Samples(dataset, self.imaging, "I", share, spool)
-                imager = Imager(dataset, samples, np.dtype(self.settings.precision), share, team)
                 options = {
                     k: v for k, v in vars(self.imaging).items() if k not in _FREE_ON_RESUMING
                 }
                 checkpoint.require("imaging", options)
-                keeper = checkpoint.plane("I")
-                keeper.require_cubes(
-                    task, {"set of visibilities": np.array(samples.checksums)[:, None]}
-                )
-                first = self._first_cycle(imager)
-                result = run_major_loop(
-                    task, first, imager.residual, self.imaging.nmajor, make_deconvolver, keeper
-                )
-                plane = restore_plane(result, first.psf, choice, cube.pixel_matrix, share)
+                done: dict[str, _Imaged] = {}
+                for name in self._order(dataset):
+                    own = self._task_for(name, task, inputs)
+                    own = replace(own, places=done["I"].result.components) if "I" in done else own
+                    done[name] = self._image(dataset, name, own, team, checkpoint.plane(name))
+                imaged = [done[name] for name in cube.stokes]
+                planes = [
+                    restore_plane(
+                        i.task,
+                        i.result,
+                        i.first.psf,
+                        choice,
+                        cube.pixel_matrix,
+                        int(self.outputs.mfs),
+                    )
+                    for i in imaged
+                ]
                 if products is not None:
-                    products.write(
-                        [plane],
-                        (first.residual, first.psf),
-                        imaging=replace(self.imaging, cell=dataset.cell),
-                    )
-                if self.imaging.save_model:
-                    save_model(
-                        dataset,
-                        columns,
-                        {"I": imager.sky(result.model, result.diffuse)},
-                        share,
-                        team,
-                    )
-            return _collect(plane, first, dataset, share) if self.returns_result else None
+                    imaging = replace(self.imaging, cell=dataset.cell, data_column=dataset.columns)
+                    products.write(planes, [i.first for i in imaged], imaging=imaging)
+                if columns:
+                    skies = {name: sky for name in cube.stokes if (sky := done[name].sky)}
+                    save_model(dataset, columns, skies, share, team)
+            if not self.returns_result:
+                return None
+            first, *others = (
+                _collect(plane, i.first, name, dataset, share)
+                for plane, i, name in zip(planes, imaged, cube.stokes, strict=True)
+            )
+            return replace(first, other_planes={other.stokes: other for other in others})
 
-    def _first_cycle(self, imager: Imager) -> Cycle:
-        settings = self.settings
-        is_tuned = settings.deconvolver == "muffin" and settings.tuned and self.imaging.nmajor
-        return imager.first_cycle(settings.seed if is_tuned else None)
+    def _open(self) -> tuple[Dataset, formats.Inputs]:
+        if self.settings.boundary == "periodic":
+            raise InputError("boundary 'periodic' does not suit visibilities")
+        pb = self.outputs.pb
+        dataset = Dataset(self.sources, self.imaging, {"auto": True, "none": False}.get(str(pb)))
+        if self.outputs.pb_file and dataset.pointings.has_beams:
+            raise InputError("each pointing of a mosaic has its own beam, so pb cannot be a file")
+        return dataset, open_companions(dataset.inputs, self.settings, self.outputs)
+
+    def _order(self, dataset: Dataset) -> list[str]:
+        """I comes first, and is needed to place the others' components even if it is not wanted."""
+        names, settings = list(dataset.stokes), self.settings
+        has_components = settings.deconvolver == "muffin" and settings.has_components
+        is_needed = has_components and self.imaging.nmajor and dataset.has("I")
+        return ["I"] * bool(is_needed and "I" not in names) + names
+
+    def _task_for(self, name: str, task: Task, inputs: formats.Inputs) -> Task:
+        if name in inputs.dirty.stokes:
+            return read_options(task, inputs, inputs.dirty.stokes.index(name))
+        first = read_options(task, inputs, 0)
+        unsigned = replace(
+            first.settings, positivity=task.settings.positivity, start_model=None, truth=None
+        )
+        return replace(first, settings=unsigned)
+
+    def _image(
+        self, dataset: Dataset, name: str, task: Task, team: Team, keeper: Keeper
+    ) -> _Imaged:
+        settings, imaging, share = task.settings, self.imaging, task.share
+        folder = None if self.prefix is None else Path(self.prefix).expanduser().parent
+        with closing(Spool(1e6 * imaging.cache, folder)) as spool:
+            samples = Samples(dataset, imaging, name, share, spool)
+            keeper.require_cubes(
+                task, {"set of visibilities": np.array(samples.checksums)[:, None]}
+            )
+            imager = Imager(dataset, samples, np.dtype(settings.precision), share, team)
+            if imager.mosaic.gains is not None:
+                task = replace(task, gains=imager.mosaic.gains)
+            is_tuned = settings.deconvolver == "muffin" and settings.tuned and imaging.nmajor
+            first = imager.first_cycle(settings.seed if is_tuned else None)
+            result = run_major_loop(
+                task, first, imager.residual, imaging.nmajor, make_deconvolver, keeper
+            )
+            sky = imager.sky(result.model, result.diffuse) if imaging.save_model else None
+        return _Imaged(task, result, replace(first, probe=None), sky)
 
 
-def _collect(plane: Plane, first: Cycle, dataset: Dataset, share: Share) -> ImageResult:
+def _collect(
+    plane: Plane, first: Cycle, stokes: str, dataset: Dataset, share: Share
+) -> ImageResult:
     own = {name: getattr(plane.result, name) for name in RESULT_CUBES}
     own |= {"image": plane.image, "dirty": first.residual, "psf": first.psf}
+    own |= {} if plane.gains is None else {"pb": plane.gains}
     whole: dict[str, Any] = {name: share.collect(cube) for name, cube in own.items()}
-    whole["components"] = located(plane.result.components, dataset.inputs.dirty.coordinates.sky)
+    whole["components"] = located(plane.components, dataset.inputs.dirty.coordinates.sky)
     return ImageResult(
-        **vars(plane.result) | whole, frequencies=dataset.bands.frequencies, cell=dataset.cell
+        **vars(plane.result) | whole,
+        frequencies=dataset.bands.frequencies,
+        cell=dataset.cell,
+        stokes=stokes,
+        mfs=plane.continuum and plane.continuum.images[0],
     )

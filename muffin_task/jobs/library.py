@@ -78,7 +78,7 @@ def image(
     comm: Any = None,
     **options: Any,
 ) -> ImageResult:
-    """Image Stokes I of one or more Measurement Sets, with major cycles.
+    """Image one or more Measurement Sets, with major cycles.
 
     Parameters
     ----------
@@ -98,8 +98,8 @@ def image(
         refuse_unknown(options, names_of(Imaging, OutputOptions, Settings))
         settings = with_options(settings, part_for(Settings, options))
         outputs = OutputOptions(**part_for(OutputOptions, options))
-        if out is None and (outputs.alpha or outputs.report or outputs.pb):
-            raise InputError("alpha, report and pb write files, so they need out")
+        if out is None and (outputs.alpha or outputs.report):
+            raise InputError("alpha and report write files, so they need out")
         if out is None and outputs.source_list:
             raise InputError("source_list writes a file, so it needs out")
         sources = [os.fspath(path) for path in ([ms] if isinstance(ms, str | os.PathLike) else ms)]

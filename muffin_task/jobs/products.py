@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,73 +10,25 @@ import numpy as np
 
 from muffin_task import formats
 from muffin_task.analysis.digest import Comparison, Run
-from muffin_task.analysis.spectral_index import IndexFit, check_frequencies
-from muffin_task.deconvolution.result import Result
-from muffin_task.formats.new_cubes import resized, write_maps
+from muffin_task.analysis.spectral_index import IndexFit, check_frequencies, gain_planes
+from muffin_task.deconvolution.protocol import Cycle
+from muffin_task.formats.new_cubes import one_band, resized, write_maps
 from muffin_task.formats.wsclean.source_list import check_source_list, write_source_list
+from muffin_task.jobs.planes import Continuum, Plane
 from muffin_task.jobs.summary import describe_plane, summarise
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.share import Share
 from muffin_task.sky import (
     Beam,
-    BeamChoice,
-    Points,
-    choose_beams,
-    fit_beams,
-    restore,
-    warn_of_narrow_beams,
 )
-from muffin_task.sky.beam_fit import find_peak
+from muffin_task.sky.true_sky import usable
 from muffin_task.version import __version__
 
 logger = logging.getLogger(__name__)
 
 LABELS = {"muffin": "MUFFIN", "msmfs": "MS-MFS", "radler": "Radler"}
 _HISTORY = (f"Made by muffin-task {__version__}",)
-_LEAST_PRIMARY_BEAM = 0.1  # of its peak; below, the corrected image is blank
-
-
-@dataclass(frozen=True)
-class Plane:
-    """The outcome for one polarisation. Arrays hold this rank's bands, and lists all."""
-
-    result: Result
-    image: np.ndarray
-    psf_peaks: np.ndarray  # 1 in a flagged band
-    fitted: list[Beam | None]
-    restoring: list[Beam | None]
-
-
-def restore_plane(
-    result: Result,
-    psf: np.ndarray,
-    choice: BeamChoice,
-    pixel_matrix: np.ndarray | None,
-    share: Share,
-) -> Plane:
-    found = (beam for part in share.ranks.gather(fit_beams(psf, pixel_matrix)) for beam in part)
-    # A band is also flagged when only its dirty image is blank.
-    fitted = [beam if live else None for beam, live in zip(found, result.band_weights, strict=True)]
-    beams = choose_beams(choice, fitted)
-    warn_of_narrow_beams(fitted, beams, pixel_matrix)
-    table = result.components
-    image = restore(
-        result.diffuse,
-        result.residual,
-        psf,
-        fitted=fitted[share.slice],
-        beams=beams[share.slice],
-        pixel_matrix=pixel_matrix,
-        points=Points(table.x, table.y, table.flux[:, share.slice]),
-    )
-    peaks = np.array([find_peak(plane)[0] or 1 for plane in psf], result.residual.dtype)
-    return Plane(result, image, peaks, fitted, beams)
-
-
-def correct_for_primary_beam(image: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    peaks = gains.max(axis=(1, 2), keepdims=True, where=np.isfinite(gains), initial=0)
-    return image / np.where(gains > _LEAST_PRIMARY_BEAM * peaks, gains, np.nan).astype(image.dtype)
 
 
 class Products:
@@ -104,7 +55,10 @@ class Products:
         if options.alpha:
             check_frequencies(inputs.dirty.frequencies)
             suffixes += ["alpha.fits", "alpha.error.fits"]
-        suffixes += ["image.pbcor.fits"] * bool(options.pb) + ["report.html"] * options.report
+        has_gains = options.pb not in (None, "none")
+        suffixes += ["pb.fits"] * (options.pb == "auto") + ["image.pbcor.fits"] * has_gains
+        suffixes += ["mfs.fits", *["mfs.pbcor.fits"] * has_gains] * options.mfs
+        suffixes += ["report.html"] * options.report
         self._outputs = formats.OutputSet(
             prefix, suffixes, inputs=inputs.paths, overwrite=options.overwrite, ranks=share.ranks
         )
@@ -112,10 +66,10 @@ class Products:
     def write(
         self,
         planes: Sequence[Plane],
-        gridded: tuple[np.ndarray, np.ndarray] | None = None,
+        gridded: Sequence[Cycle] = (),
         **more: Any,
     ) -> None:
-        """``gridded`` are the dirty cube and PSF if they are new; ``more`` joins the summary."""
+        """``gridded`` hold the dirty cubes and PSFs if they are new; ``more`` joins the summary."""
         like, share = self._inputs.dirty, self._share
         descriptions = [
             describe_plane(name, p.result, p.restoring, share)
@@ -132,10 +86,15 @@ class Products:
             )
             if share.ranks.is_root:
                 formats.write_json(staged["summary.json"], summary)
-                components = [p.result.components for p in planes]
-                formats.write_components(staged["components.ecsv"], like, components)
+                formats.write_components(
+                    staged["components.ecsv"], like, [p.components for p in planes]
+                )
+                if self._options.mfs:
+                    self._write_continuum(staged, [p.continuum for p in planes if p.continuum])
                 if self._options.source_list:
-                    write_source_list(staged["sources.txt"], like, components)
+                    write_source_list(
+                        staged["sources.txt"], like, [p.result.components for p in planes]
+                    )
                 self._analyse(staged, planes[0], summary)
         logger.info("wrote %s.{%s} after %.1f s", self._prefix, ",".join(staged), seconds)
 
@@ -143,7 +102,7 @@ class Products:
         self,
         paths: Mapping[str, Path],
         planes: Sequence[Plane],
-        gridded: tuple[np.ndarray, np.ndarray] | None,
+        gridded: Sequence[Cycle],
     ) -> None:
         like, share = self._inputs.dirty, self._share
         fitted, restoring = [p.fitted for p in planes], [p.restoring for p in planes]
@@ -165,15 +124,21 @@ class Products:
             fitted,
         )
         write("image.fits", [p.image for p in planes], restoring)
-        if self._options.pb:
-            gains = (self._inputs.read_primary_beam(n, share.slice) for n in range(len(planes)))
-            write(
-                "image.pbcor.fits",
-                list(map(correct_for_primary_beam, (p.image for p in planes), gains)),
-                restoring,
-            )
-        for name, cube in zip(("dirty.fits", "psf.fits"), gridded or (), strict=False):
-            write(name, [cube], fitted)
+        if "image.pbcor.fits" in paths:
+            write("image.pbcor.fits", [p.corrected for p in planes], restoring)
+        if "pb.fits" in paths:
+            gains = [p.gains for p in planes if p.gains is not None]
+            formats.write_gains(paths["pb.fits"], like, gains, _HISTORY, share)
+        if gridded:
+            write("dirty.fits", [cycle.residual for cycle in gridded], fitted)
+            write("psf.fits", [cycle.psf for cycle in gridded], fitted)
+
+    def _write_continuum(self, paths: Mapping[str, Path], planes: Sequence[Continuum]) -> None:
+        like, beams = one_band(self._inputs.dirty, planes[0].frequency), [[p.beam] for p in planes]
+        formats.write_image(paths["mfs.fits"], like, [p.images for p in planes], beams, _HISTORY)
+        if "mfs.pbcor.fits" in paths:
+            corrected = [p.images / usable(p.gains) for p in planes if p.gains is not None]
+            formats.write_image(paths["mfs.pbcor.fits"], like, corrected, beams, _HISTORY)
 
     def _analyse(self, paths: Mapping[str, Path], plane: Plane, summary: Mapping[str, Any]) -> None:
         """The root reads the cubes back a few bands at a time."""
@@ -183,11 +148,14 @@ class Products:
         model, residual = (
             formats.open_cube(paths[name]) for name in ("model.fits", "residual.fits")
         )
+        gains = formats.open_cube(paths["pb.fits"]) if "pb.fits" in paths else inputs.primary_beam
         if options.alpha:
             fit = IndexFit(
                 check_frequencies(inputs.dirty.frequencies), plane.fitted, model.pixel_matrix
             )
-            for band, images in enumerate(zip(model.planes(), residual.planes(), strict=True)):
+            for band, images in enumerate(
+                zip(model.planes(), residual.planes(), gain_planes(gains), strict=False)
+            ):
                 fit.add(band, *images)
             maps = fit.solve()
             write_maps(paths["alpha.fits"], model, maps.alpha, "Spectral index", maps.beam)
@@ -202,6 +170,6 @@ class Products:
                 dirty, psf = (formats.open_cube(paths[name]) for name in ("dirty.fits", "psf.fits"))
             run = Run(LABELS[self._settings.deconvolver], model, residual, summary)
             comparison = Comparison(
-                dirty, psf, [run], inputs.truth, self._settings.boundary == "periodic"
+                dirty, psf, [run], inputs.truth, self._settings.boundary == "periodic", gains=gains
             )
             write_report(paths["report.html"], comparison, inputs.dirty.name)

@@ -2,8 +2,14 @@
 
 import os
 from dataclasses import dataclass, replace
+from typing import Any
 
-from muffin_task.options.kinds import FILE, SWITCH, TEXT, check_options, option
+from muffin_task.options.kinds import FILE, MASK_KEYWORDS, SWITCH, TEXT, Kind, check_options, option
+
+
+def _parse_beam(value: Any) -> str | os.PathLike[str]:
+    is_keyword = isinstance(value, str) and value.strip().lower() in MASK_KEYWORDS
+    return value.strip().lower() if is_keyword else FILE.parse(value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,8 +27,16 @@ class OutputOptions:
         False, SWITCH, "Also write the components in WSClean's text format, as PREFIX.sources.txt."
     )
     pb: str | os.PathLike[str] | None = option(
-        None, FILE, "A primary beam, by which PREFIX.image.pbcor.fits is corrected."
+        None,
+        Kind("auto, none, or the name of a file", _parse_beam, "auto|none|FILE"),
+        "The primary beam, for PREFIX.image.pbcor.fits and the true spectra: the telescope's, "
+        "none, or a file. If not given, auto for a mosaic and otherwise none.",
     )
+    mfs: bool = option(False, SWITCH, "Also write the continuum image, PREFIX.mfs.fits.")
 
     def __post_init__(self) -> None:
         check_options(self)
+
+    @property
+    def pb_file(self) -> str | os.PathLike[str] | None:
+        return None if self.pb in MASK_KEYWORDS else self.pb

@@ -94,13 +94,16 @@ def minor_cycle(
             settings = replace(settings, mask=read_mask(source, dirty, index))
         # The gridders give a PSF only for the first polarisation.
         kernel = kernel if np.any(np.abs(kernel) > 0) else plane_of(psf, 0)
-        window = _window(residual.shape[1:], _as_cube(sensitivity, index), kwargs)
+        gains = _as_cube(sensitivity, index)
+        window = _window(residual.shape[1:], gains, kwargs)
         job = ArrayJob.check(residual, kernel, settings, frequencies, model, window)
         mask = job.cubes.get("mask", np.True_)
         if kwargs.get("niter") == 0 or not np.any(mask & (True if window is None else window)):
             components.append(np.zeros_like(residual) if model is None else model)
             residuals.append(residual)
             continue
+        if isinstance(gains, np.ndarray) and gains.shape == residual.shape:
+            job = replace(job, cubes=job.cubes | {"gains": gains})
         result = replace(job, unit="Jy/beam").run(None)
         logger.info(
             "%s: %s ended with %s after %d iterations",

@@ -47,6 +47,11 @@ class Share:
         """True where any rank's mask is; ``mask`` is overwritten."""
         return self._combine_everywhere(mask, np.logical_or)
 
+    def extremes(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each pixel's lowest and highest value over all bands."""
+        lowest = self._combine_everywhere(cube.min(axis=0), np.minimum)
+        return lowest, self._combine_everywhere(cube.max(axis=0), np.maximum)
+
     def add(self, images: Iterable[np.ndarray], shape: Sequence[int]) -> np.ndarray:
         """The sum of every rank's images, in double precision."""
         return self._combine_everywhere(precise_sum(images, shape), np.add)

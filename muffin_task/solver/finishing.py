@@ -60,6 +60,12 @@ def finish_sky(
         for spectrum in components.fluxes.T if len(flagged) else ():
             spectrum[flagged] = np.interp(places[flagged], places[order], spectrum[order])
         table = _tabulate(components, errors, unit, task.frequencies)
+        if fit.is_pinned and task.places is not None:
+            table["x_error"], table["y_error"] = task.places.x_error, task.places.y_error
+        else:
+            table = table[np.argsort(-np.abs(table.flux.mean(axis=1)), kind="stable")].view(
+                np.recarray
+            )
     if task.settings.applied_reweighting == "local":
         interpolate_flagged(diffuse, live, task.frequencies, share)
         diffuse *= support
@@ -89,13 +95,10 @@ def describe_sky(
 def _tabulate(
     components: Components, errors: Errors, unit: float, frequencies: np.ndarray | None
 ) -> np.recarray:
-    """The brightest first."""
     table = blank_table(*components.fluxes.shape[::-1])
     table["y"], table["x"] = components.positions.T
     table["y_error"], table["x_error"] = errors.positions.T
     table["flux"], table["flux_error"] = unit * components.fluxes.T, unit * errors.fluxes.T
     if frequencies is not None:
         fit_indices(table, frequencies)
-    return table[np.argsort(-np.abs(components.fluxes.mean(axis=0)), kind="stable")].view(
-        np.recarray
-    )
+    return table

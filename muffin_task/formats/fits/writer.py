@@ -50,6 +50,15 @@ def write_model(
         )
 
 
+def write_gains(
+    path: Path, like: Cube, planes: Sequence[np.ndarray], history: Sequence[str], share: Share
+) -> None:
+    """Write a primary beam."""
+    header = _header(like, planes, "pixel", history, share)
+    header.update(BTYPE="Primary beam", BUNIT="")
+    _write(path, like, planes, header, [], share)
+
+
 def write_image(
     path: Path,
     like: Cube,

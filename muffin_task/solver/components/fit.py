@@ -29,7 +29,11 @@ class Errors:
 class ComponentFit:
     """Residuals are those of the whole sky, and are updated in place."""
 
-    def __init__(self, matched: MatchedFilter, allowed: np.ndarray) -> None:
+    def __init__(
+        self, matched: MatchedFilter, allowed: np.ndarray, is_pinned: bool = False
+    ) -> None:
+        """Pinned components only have their fluxes fitted: none moves, comes or goes."""
+        self.is_pinned = is_pinned
         self.matched, self.pen = matched, Pen(matched.coverage, allowed)
         self._observation, self._share = matched.observation, matched.observation.share
         # Of a flux in each band, NaN if it is flagged. It also sets the size of the kernels.
@@ -77,6 +81,7 @@ class ComponentFit:
         if not (known := self._known(components)).all():
             held = Components(components.positions, components.fluxes * known)
             components = self.exchange(components, held, residual)
+        movable = movable & (not self.is_pinned)
         matched, width = self.matched, SHARP if sharp else 0.0
         kernels = matched.kernels(width) / matched.peaks(width)[:, None, None]
         near = NeighbourFit(
@@ -116,7 +121,7 @@ class ComponentFit:
         centres = np.rint(components.positions)
         offsets = (components.positions - centres) / errors.positions
         movable = np.sum(offsets**2, axis=1) > _SAME_PLACE
-        if not movable.all():
+        if not (movable.all() or self.is_pinned):
             positions = np.where(movable[:, None], components.positions, centres)
             snapped = self.exchange(components, Components(positions, components.fluxes), residual)
             components = self.fit(snapped, residual, False, tolerance, movable)

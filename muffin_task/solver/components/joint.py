@@ -30,7 +30,11 @@ class JointSky:
         if self._chosen.any():
             stamps = fit.stamps(components[self._chosen])
             self.embedded = Embedded(
-                components[self._chosen], stamps, observation.live, share, movable
+                components[self._chosen],
+                stamps,
+                observation.live,
+                share,
+                movable and not fit.is_pinned,
             )
             self.support = support | stamps.footprint(observation.shape)
 

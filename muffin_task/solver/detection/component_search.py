@@ -35,6 +35,8 @@ class ComponentSearch:
         """Components within the diffuse emission wait for `promote`, as its fit leaves peaks."""
         if len(found.components):
             found = self._refit(found.components, diffuse, found.view)
+        if self.fit.is_pinned:
+            return found
         return self._grow(found, diffuse, np.where(self.sky, np.inf, 0))
 
     def promote(self, known: Components, model: np.ndarray) -> tuple[np.ndarray, Fitted] | None:
@@ -97,7 +99,11 @@ class ComponentSearch:
         while True:
             components = fit.fit(components, residual, True, tolerance)
             view = self.look(matched.apply(residual))
-            kept = points.worth_keeping(components, view, self.positive)
+            kept = (
+                components
+                if fit.is_pinned
+                else points.worth_keeping(components, view, self.positive)
+            )
             if len(kept) == len(components):
                 return Fitted(components, residual, view)
             components = fit.exchange(components, kept, residual)

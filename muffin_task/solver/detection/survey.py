@@ -112,6 +112,10 @@ class Survey:
         self._fit = component_fit(matched, self._task)
         self._finder = SupportFinder(matched, self._positive)
         self._components = Components.none(self._share.bands)
+        if self._fit.is_pinned and (places := self._task.places) is not None:
+            self._components = Components(
+                np.column_stack([places.y, places.x]), np.zeros_like(places.flux.T)
+            )
         self._residual = self._observation.data
         self.model = np.zeros_like(self._residual)
         self._run: Iteration | None = None
@@ -224,7 +228,7 @@ class Survey:
 
     def _promote(self, view: View) -> bool:
         """Returns whether any of the diffuse model has become components."""
-        if not self._task.settings.has_components or self._is_shallow(view):
+        if not self._task.settings.has_components or self._fit.is_pinned or self._is_shallow(view):
             return False
         if (promoted := self._search().promote(self._components, self.model)) is None:
             return False
@@ -271,6 +275,7 @@ class Survey:
             self._positive,
             self._share,
             joint.embedded,
+            observation.flattening,
         )
         if self._run is None:
             self._run = Iteration(problem, data, self.model, observation.team)
@@ -301,4 +306,5 @@ def component_fit(matched: MatchedFilter, task: Task) -> ComponentFit:
     """Components may lie where every band is free to have flux."""
     observation = matched.observation
     closed = ~free_pixels(observation, task.settings).reshape(-1, *observation.shape)
-    return ComponentFit(matched, ~task.share.union(np.logical_or.reduce(closed)))
+    is_pinned = task.places is not None and task.settings.has_components
+    return ComponentFit(matched, ~task.share.union(np.logical_or.reduce(closed)), is_pinned)

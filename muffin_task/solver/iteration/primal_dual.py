@@ -171,9 +171,16 @@ class Iteration:
             step_block = partial(self._step_block, steps, spectra, pixels.start)
             by_block.extend(self.team.map(step_block, self.problem.spectral.blocks(pixels)))
 
+        self._flatten()
         self._spectra.update(self.spectral_push.reshape(*self.x.shape[:2], -1), step_spectra)
+        self._flatten()
         sums = np.column_stack([by_band, np.full(len(by_band), sum(by_block) / len(by_band))])
         return Movement._make(self.share.gather(sums).sum(axis=0).tolist())
+
+    def _flatten(self) -> None:
+        """It is its own adjoint."""
+        if self.problem.flattening is not None:
+            self.spectral_push *= self.problem.flattening
 
     def _step_band(self, steps: Steps, change: np.ndarray, band: int) -> tuple[float, ...]:
         problem, weight = self.problem, float(self.problem.band_weights[band])

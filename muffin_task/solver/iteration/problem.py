@@ -36,6 +36,7 @@ class Problem:
     positive: bool
     share: Share
     embedded: Embedded | None = None  # only in the fast form, and without derivatives
+    flattening: np.ndarray | None = None  # W_λ acts on x times this, which is at most 1
     spectral: SpectralTransform = field(init=False)
 
     def __post_init__(self) -> None:

@@ -93,6 +93,7 @@ class Regularisation:
             positive,
             self._share,
             joint.embedded if joint else None,
+            patch.observation.flattening,
         )
         return Iteration(problem, data, patch.start, patch.observation.team)
 

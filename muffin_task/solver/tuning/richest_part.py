@@ -30,7 +30,7 @@ def patch_for_tuning(whole: Patch, noise: float) -> Patch:
 
     # The part's data are the residual plus the response to its own share of the estimate.
     residual = observation.map_residual(lambda _, image: crop(image), whole.estimate)
-    cubes = {name: getattr(observation, name) for name in ("valid", "base", "probe")}
+    cubes = {name: getattr(observation, name) for name in ("valid", "base", "probe", "flattening")}
     parts: dict[str, Any] = {n: crop(cube) for n, cube in cubes.items() if cube is not None}
     observation = replace(observation, data=np.array(residual), periodic=False, **parts)
     estimate = crop(whole.estimate)

@@ -1,0 +1,157 @@
+"""From the result for one polarisation to its images and its list of components."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib import recfunctions
+
+from muffin_task.deconvolution.component_table import fit_indices
+from muffin_task.deconvolution.protocol import Task
+from muffin_task.deconvolution.result import Result
+from muffin_task.sky import (
+    Beam,
+    BeamChoice,
+    Points,
+    choose_beams,
+    fit_beams,
+    restore,
+    warn_of_narrow_beams,
+)
+from muffin_task.sky.beam_fit import find_peak
+from muffin_task.sky.true_sky import gains_at, usable
+
+
+class Continuum(NamedTuple):
+    """Taylor terms in ν / ν₀ − 1 at one beam. Every rank has them."""
+
+    images: np.ndarray  # (term, y, x)
+    residuals: np.ndarray
+    models: np.ndarray
+    gains: np.ndarray | None  # the same terms of the primary beam
+    beam: Beam | None
+    frequency: float | None
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The outcome for one polarisation. Arrays hold this rank's bands, and lists all."""
+
+    result: Result  # of the sky as the primary beam shows it
+    image: np.ndarray
+    psf_peaks: np.ndarray  # 1 in a flagged band
+    fitted: list[Beam | None]
+    restoring: list[Beam | None]
+    gains: np.ndarray | None
+    components: np.recarray  # of the true sky
+    continuum: Continuum | None = None
+
+    @property
+    def corrected(self) -> np.ndarray:
+        assert self.gains is not None
+        return self.image / usable(self.gains).astype(self.image.dtype)
+
+
+def restore_plane(
+    task: Task,
+    result: Result,
+    psf: np.ndarray,
+    choice: BeamChoice,
+    pixel_matrix: np.ndarray | None,
+    terms: int = 0,
+    reference: float | None = None,
+) -> Plane:
+    """With ``terms`` it has a continuum, about the ``reference`` frequency or else the mean."""
+    share = task.share
+    found = (beam for part in share.ranks.gather(fit_beams(psf, pixel_matrix)) for beam in part)
+    # A band is also flagged when only its dirty image is blank.
+    fitted = [beam if live else None for beam, live in zip(found, result.band_weights, strict=True)]
+    beams = choose_beams(choice, fitted)
+    warn_of_narrow_beams(fitted, beams, pixel_matrix)
+    table = result.components
+    image = restore(
+        result.diffuse,
+        result.residual,
+        psf,
+        fitted=fitted[share.slice],
+        beams=beams[share.slice],
+        pixel_matrix=pixel_matrix,
+        points=Points(table.x, table.y, table.flux[:, share.slice]),
+    )
+    peaks = np.array([find_peak(plane)[0] or 1 for plane in psf], result.residual.dtype)
+    plane = Plane(result, image, peaks, fitted, beams, task.gains, _true_components(table, task))
+    if not terms:
+        return plane
+    return replace(
+        plane, continuum=_continuum(task, plane, psf, choice, pixel_matrix, terms, reference)
+    )
+
+
+def _true_components(apparent: np.recarray, task: Task) -> np.recarray:
+    if task.gains is None:
+        return apparent
+    gains = task.share.gather(gains_at(usable(task.gains), apparent.y, apparent.x)).T
+    seen = np.zeros(len(apparent), [("apparent_flux", float, (task.share.bands,))])
+    table = np.recarray(len(apparent), apparent.dtype.descr + seen.dtype.descr)
+    recfunctions.assign_fields_by_name(table, apparent)
+    table["apparent_flux"], table["alpha"], table["alpha_error"] = apparent.flux, np.nan, np.nan
+    table["flux"], table["flux_error"] = apparent.flux / gains, apparent.flux_error / gains
+    if task.frequencies is not None:
+        fit_indices(table, task.frequencies)
+    return table
+
+
+def _continuum(
+    task: Task,
+    plane: Plane,
+    psf: np.ndarray,
+    choice: BeamChoice,
+    pixel_matrix: np.ndarray | None,
+    terms: int,
+    reference: float | None,
+) -> Continuum:
+    """The bands count by their noise, and the beam is that of their mean PSF."""
+    share, result = task.share, plane.result
+    noise = result.noise / share.gather(plane.psf_peaks)
+    is_live = np.array(list(map(bool, plane.fitted)))
+    weights = (
+        np.where(is_live, noise, np.inf) ** -2.0 if np.all(noise[is_live] > 0) else 1.0 * is_live
+    )
+    weights /= weights.sum()
+    offsets = np.zeros(share.bands)
+    if task.frequencies is not None:
+        reference = reference or float(weights @ task.frequencies)
+        offsets = task.frequencies / reference - 1
+    root = np.sqrt(weights)
+    fit = np.linalg.pinv(root[:, None] * offsets[:, None] ** np.arange(terms)) * root
+
+    def combined(
+        cube: np.ndarray, rows: np.ndarray = fit, per: np.ndarray | float = 1
+    ) -> np.ndarray:
+        factors = rows[:, share.slice] / per
+        sums = (
+            share.add(
+                (f * np.nan_to_num(image) for f, image in zip(row, cube, strict=True) if f),
+                cube.shape[1:],
+            )
+            for row in factors
+        )
+        return np.array([image.astype(result.residual.dtype) for image in sums])
+
+    residuals = combined(result.residual, per=plane.psf_peaks)
+    # Where some bands are blank the rest would be a sum of other frequencies and another beam.
+    residuals[:, share.union(np.isnan(result.residual[is_live[share.slice]]).any(axis=0))] = np.nan
+    mean_psf = combined(psf, weights[None], plane.psf_peaks)
+    fitted = fit_beams(mean_psf, pixel_matrix)
+    beams, table = choose_beams(choice, fitted), result.components
+    images = restore(
+        combined(result.diffuse),
+        residuals,
+        np.broadcast_to(mean_psf, (terms, *psf.shape[1:])),
+        fitted=fitted * terms,
+        beams=beams * terms,
+        pixel_matrix=pixel_matrix,
+        points=Points(table.x, table.y, table.flux @ fit.T),
+    )
+    gains = None if task.gains is None else combined(task.gains)
+    return Continuum(images, residuals, combined(result.model), gains, beams[0], reference)
