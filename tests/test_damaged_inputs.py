@@ -20,7 +20,7 @@ import muffin_task
 from muffin_task import InputError, Settings, formats
 from muffin_task.casa.last_file import read_last
 from muffin_task.formats.endmembers import read_endmembers
-from muffin_task.formats.new_cubes import Pointing, blank_cube
+from muffin_task.formats.new_cubes import Centre, blank_cube
 from muffin_task.formats.regions import region_mask
 from muffin_task.formats.text import read_lines
 from muffin_task.options.imaging import Imaging
@@ -32,7 +32,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.Astrop
 CASES = int(os.environ.get("MUFFIN_DAMAGED_CASES", "400"))
 PATIENCE = 20  # seconds of processor time for a case
 FREQUENCIES = np.array([1.0e9, 1.1e9, 1.2e9])
-CUBE = blank_cube("cube", (16, 16), 1.0, Pointing(*np.radians([150, 35])), FREQUENCIES, 1e8)
+CUBE = blank_cube("cube", (16, 16), 1.0, Centre(*np.radians([150, 35])), FREQUENCIES, 1e8)
 WORDS = [
     *["", "0", "-1", "1e30", "1e308", "1e999", "1e-320", "nan", "inf", "9" * 30, "9" * 5000],
     *["²", "٣", "é", "−", "\0", "\n", "\t", "None", "km", "GHz", "pix", "deg", "Jy", "[" * 300],

@@ -44,7 +44,8 @@ class Mosaic:
             peak = self._weights[band, 0] if self.is_lone else power.max() or 1
             self.gains[band], self.totals[band] = np.sqrt(power / peak), peak * weights[band].any()
             if not self.is_lone:
-                change = self._power(band, frequency * (1 + _STEP)) - power
+                higher = self._power(band, frequency * (1 + _STEP))
+                change = higher * peak / (higher.max() or 1) - power
                 np.divide(change, 2 * _STEP * power, out=self._gain_indices[band], where=power > 0)
 
     def views(self, band: int, indices: Sequence[int]) -> Iterator[View | None]:

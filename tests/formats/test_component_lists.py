@@ -13,7 +13,7 @@ from muffin_task import InputError, formats
 from muffin_task.deconvolution.component_table import blank_table, fit_indices
 from muffin_task.formats.coordinates import SpectralAxis
 from muffin_task.formats.directions import located
-from muffin_task.formats.new_cubes import Pointing, blank_cube
+from muffin_task.formats.new_cubes import Centre, blank_cube
 from muffin_task.formats.wsclean.source_list import check_source_list, write_source_list
 
 FREQUENCIES = np.linspace(1e9, 2e9, 12)
@@ -22,7 +22,7 @@ RATIOS = FREQUENCIES / 1.5e9
 
 def cube(ra=30.0, dec=-60.0, frame="J2000", frequencies=FREQUENCIES, unit="", **coordinates):
     """Of 2 arcsec pixels, centred on x = 20, y = 15."""
-    made = blank_cube("c", (30, 40), 2.0, Pointing(*np.radians([ra, dec]), frame), frequencies, 1)
+    made = blank_cube("c", (30, 40), 2.0, Centre(*np.radians([ra, dec]), frame), frequencies, 1)
     return replace(made, unit=unit, coordinates=replace(made.coordinates, **coordinates))
 
 

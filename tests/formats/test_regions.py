@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from muffin_task import InputError
-from muffin_task.formats.new_cubes import Pointing, blank_cube
+from muffin_task.formats.new_cubes import Centre, blank_cube
 from muffin_task.formats.regions import SHAPE_START, region_mask
 
 # Pixels of 1 arcsec, with 10 h, +60° at (16, 12).
-POINTING, FREQUENCIES = Pointing(*np.radians([150, 60])), np.array([1.3e9, 1.2e9, 1.1e9, 1e9])
+POINTING, FREQUENCIES = Centre(*np.radians([150, 60])), np.array([1.3e9, 1.2e9, 1.1e9, 1e9])
 CUBE = blank_cube("cube", (24, 32), 1.0, POINTING, FREQUENCIES, 1e8)
 Y, X = np.mgrid[-12:12, -16:16]
 DISC = np.hypot(X, Y) < 4.5
