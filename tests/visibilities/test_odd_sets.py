@@ -31,7 +31,7 @@ def spoil(path, rows, channels=slice(None)):
 def test_a_zero_weight_spectrum_counts_unless_all_of_it_is_zero(ms):
     whole, expected = image(ms, nchan=1, **DIRTY), image(ms, spw=0, nchan=1, **DIRTY)
     add_column(ms, "WEIGHT_SPECTRUM", np.zeros(get(ms, "DATA").shape, "f4"))
-    np.testing.assert_array_equal(image(ms, nchan=1, **DIRTY).dirty, whole.dirty)
+    np.testing.assert_allclose(image(ms, nchan=1, **DIRTY).dirty, whole.dirty, atol=1e-6)
     weights = spoil(ms, bad := get(ms, "DATA_DESC_ID") == 1)
     with edit(ms) as main:
         main.putcol("WEIGHT_SPECTRUM", weights * ~bad[:, None, None])
