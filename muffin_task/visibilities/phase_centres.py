@@ -10,8 +10,8 @@ from muffin_task.errors import InputError
 
 Direction = tuple[float, float]  # longitude and latitude in radians
 
-# The frames of fields, each under the name of those that differ from it by under 0.1 arcsec.
-ALIKE_FRAMES = {"J2000": "J2000", "ICRS": "J2000", "B1950": "B1950", "B1950_VLA": "B1950_VLA"}
+# The frames of fields, each under one name for those whose numbers are taken to be the same.
+ALIKE_FRAMES = {"J2000": "J2000", "ICRS": "J2000", "B1950": "B1950", "B1950_VLA": "B1950"}
 _FRAMES = {"J2000": FK5(), "FK5": FK5(), "ICRS": ICRS(), "GALACTIC": Galactic()}
 _FRAMES |= dict.fromkeys(("B1950", "B1950_VLA", "FK4"), FK4())
 
@@ -40,7 +40,7 @@ def middle(directions: Sequence[Direction]) -> Direction:
 
 def in_frame(direction: Direction, frame: str, target: str) -> Direction:
     """CASA takes J2000 and ICRS to be the same, and so do we."""
-    if ALIKE_FRAMES.get(frame, frame)[:5] == ALIKE_FRAMES.get(target, target)[:5]:
+    if ALIKE_FRAMES.get(frame, frame) == ALIKE_FRAMES.get(target, target):
         return direction
     place = SkyCoord(*direction, unit="rad", frame=_FRAMES[frame]).transform_to(_FRAMES[target])
     return float(place.spherical.lon.rad), float(place.spherical.lat.rad)

@@ -57,9 +57,9 @@ class Pointings:
         self.all: list[Pointing] = []
         # Their indices by set, field and data description. What misses the image has none.
         self._index: dict[tuple[Path, int, int], int] = {}
+        self.has_beams = bool(with_beams)
         if with_beams or (with_beams is None and is_spread):
-            self._find_beams(sets, phasecenter is None)
-        self.has_beams = bool(with_beams) or len(self.all) > 1
+            self.has_beams |= self._find_beams(sets, phasecenter is None)
         if len(self.all) <= 1:
             aim, dish = (
                 (self.all[0].aim, self.all[0].dish) if self.has_beams else (np.eye(3)[2], None)
@@ -100,7 +100,7 @@ class Pointings:
                 raise InputError(
                     f"the phase centre of {key[0]} {kind}; it must be J2000, ICRS or B1950"
                 )
-            if ALIKE_FRAMES[field.frame][:5] != ALIKE_FRAMES[self._fields[first].frame][:5]:
+            if ALIKE_FRAMES[field.frame] != ALIKE_FRAMES[self._fields[first].frame]:
                 raise InputError(
                     f"the phase centres of {self._name(first)} and {self._name(key)} differ in "
                     f"frame, {self._fields[first].frame} and {field.frame}"
@@ -120,7 +120,8 @@ class Pointings:
             return ms.subtables.field(names.index(text)).centre
         return parse_direction(text, self.frame)
 
-    def _find_beams(self, sets: Sequence[MeasurementSet], must_touch: bool) -> None:
+    def _find_beams(self, sets: Sequence[MeasurementSet], must_touch: bool) -> bool:
+        """Returns whether they differ, as those of a mosaic do."""
         aims, reaches, keys, dishes = [], [], [], dict[Dish, str]()
         for ms in sets:
             telescope = next(iter(ms.subtables.column("OBSERVATION", "TELESCOPE_NAME")), "")
@@ -146,6 +147,7 @@ class Pointings:
             )
         for dish, telescope in dishes.items():
             announce(dish, telescope)
+        return len(self.all) > 1 or bool(missed)
 
     def _add(self, field: Field, dish: Dish, reach: float) -> int | None:
         aim = axes(self.centre) @ axes(field.aim)[2]

@@ -28,8 +28,9 @@ def test_reference_cubes(shared_data, name, plain, smoothed):
         assert 0.8 < kept / true < 1.2
 
 
-@pytest.mark.parametrize("name", scenarios.REFERENCE_NOISE)
-def test_four_starts_agree_and_come_near_the_best_weights(shared_data, name):
+def test_four_starts_agree_and_come_near_the_best_weights(shared_data):
+    """The benchmarks do this for every reference cube."""
+    name = "halo"
     data, options = scenarios.reference(shared_data, name), scenarios.reference_options(name)
     starts, best = scenarios.starts_and_best(data, options)
     assert np.ptp(starts) < 0.5

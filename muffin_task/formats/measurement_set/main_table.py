@@ -266,7 +266,11 @@ def cells(
     with suppress(RuntimeError):
         span = rows.getcolslice(name, *corners)
         return span[:, channels - channels[0]], np.ones(len(span), bool)
-    is_there = np.array([rows.iscelldefined(name, row) for row in range(rows.nrows())])
+    # The name is that of a column, but only a plain one may enter a query.
+    if name.isidentifier():
+        is_there = np.array(rows.calc(f"isdefined({name})"), bool)
+    else:
+        is_there = np.array([rows.iscelldefined(name, row) for row in range(rows.nrows())])
     values = np.zeros((len(is_there), len(channels), window.cell_shape[1]), np.float32)
     if is_there.any():
         with rows.selectrows(np.flatnonzero(is_there)) as filled:

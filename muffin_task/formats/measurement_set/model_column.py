@@ -41,7 +41,7 @@ class ModelColumn:
         self.ms = ms
         with open_table(ms.path) as main:
             self.stores = [Path(name) for name in main.partnames(True)]
-        self._starts = [0]
+        self._starts = [0]  # the rows are counted through all stores
         for store in self.stores:
             with open_table(store) as table:
                 self._starts.append(self._starts[-1] + table.nrows())
@@ -51,19 +51,16 @@ class ModelColumn:
         channels = window.channels[wanted]
         corners = [int(channels[0]), 0], [int(channels[-1]), window.cell_shape[1] - 1]
         with open_table(self.ms.path) as main:
-            groups = [self._stored_rows(rows) for rows in self.ms.row_groups(main, window)]
+            groups = [np.asarray(rows.rownumbers()) for rows in self.ms.row_groups(main, window)]
+        numbers, inside = np.concatenate(groups), channels - channels[0]
         for store, start, stop in zip(self.stores, self._starts, self._starts[1:], strict=False):
+            own = numbers[(start <= numbers) & (numbers < stop)] - start
             with open_table(store, writable=True) as table:
-                for numbers in groups:
-                    for rows in in_chunks(
-                        table, numbers[(start <= numbers) & (numbers < stop)] - start, window
-                    ):
-                        span, inside = rows.getcolslice(_STAGED, *corners), channels - channels[0]
-                        uvw, times, fields = map(rows.getcol, ("UVW", "TIME", "FIELD_ID"))
-                        span[:, inside] = predict(
-                            np.nan_to_num(uvw), times, fields, span[:, inside]
-                        )
-                        rows.putcolslice(_STAGED, span, *corners)
+                for rows in in_chunks(table, own, window):
+                    span = rows.getcolslice(_STAGED, *corners)
+                    uvw, times, fields = map(rows.getcol, ("UVW", "TIME", "FIELD_ID"))
+                    span[:, inside] = predict(np.nan_to_num(uvw), times, fields, span[:, inside])
+                    rows.putcolslice(_STAGED, span, *corners)
 
     def check(self) -> int:
         """That every table can be changed. Returns the bytes that the new column takes."""
@@ -149,14 +146,10 @@ class ModelColumn:
                     holders.append(path)
         return holders
 
-    def _stored_rows(self, rows: Any) -> np.ndarray:
-        """Counted through all stores."""
-        return np.asarray(rows.rownumbers(), np.int64)
-
     def _check_rows(self) -> None:
         """A concatenation of references does not tell where its rows are stored."""
         with open_table(self.ms.path) as main, main.selectrows([main.nrows() - 1]) as last:
-            row = int(self._stored_rows(last)[0])
+            row = int(last.rownumbers()[0])
             index = int(np.searchsorted(self._starts, row, "right")) - 1
             with open_table(self.stores[index]) as store:
                 names = ("TIME", "ANTENNA1", "ANTENNA2", "DATA_DESC_ID")
