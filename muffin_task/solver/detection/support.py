@@ -69,13 +69,15 @@ class SupportFinder:
     ) -> np.ndarray:
         shape, local = image.shape, view.local_noise(run, sharp)
         found, smoothed, finer_peak = np.zeros(shape, bool), 0.0, 0.0
+        # The same at all scales: a coarse one has fewer trials, but a false alarm there opens so
+        # much of the sky that the fit takes up the noise, which brings on more.
+        limit = run.limit(local.size / self._beam**2)
         for level, scale in enumerate(self._scales):
             # Each level has half the pixels of the one before on a side.
             step = 1 << level
             width = np.sqrt(scale**2 - smoothed**2) / step
             image, smoothed = ndimage.gaussian_filter(image, width, mode="constant"), scale
             ratio = run.noise(view.band_noise * self._ratios[:, level]) / run.noise(view.band_noise)
-            limit = run.limit(local.size / (self._beam**2 + 4 * np.pi * scale**2))
             signal = image if self._positive else np.abs(image)
             # A finer level may hold what is not yet known to be a point, and adds up here.
             finer_peak = max(finer_peak, float(np.abs(image).max()) / ratio)
