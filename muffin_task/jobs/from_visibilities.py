@@ -1,11 +1,11 @@
 """From Measurement Sets to the restored cube. Each rank reads and grids only its own bands."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -41,6 +41,10 @@ _KEPT_CUBES = 14
 _CUBES_OF_A_PLANE, _CUBES_OF_BEAMS = 10, 3
 _FREE_ON_RESUMING = ("cache", "save_model", "nmajor")
 
+Outcome = TypeVar("Outcome")
+# Called on every rank, with its bands of each Stokes parameter's plane and first cycle.
+Collect = Callable[[Sequence[Plane], Sequence[Cycle], Dataset, Share], Outcome]
+
 
 class _Imaged(NamedTuple):
     task: Task
@@ -57,11 +61,18 @@ class ImageJob:
     settings: Settings
     outputs: OutputOptions
     returns_result: bool = False  # whole, on the root
+    terms: int = 0  # of the continuum, about the reference frequency
+    reference: float | None = None
 
     def open(self) -> formats.Inputs:
         return self._open()[0].inputs
 
     def __call__(self, progress: Progress | None, ranks: Ranks) -> ImageResult | None:
+        return self.run(progress, ranks, _collect_result if self.returns_result else None)
+
+    def run(
+        self, progress: Progress | None, ranks: Ranks, collect: Collect[Outcome] | None
+    ) -> Outcome | None:
         started, (dataset, inputs) = time.perf_counter(), self._open()
         cube, has_beams = inputs.dirty, dataset.pointings.has_beams
         choice = parse_beam(self.outputs.beam, cube.pixel_matrix, cube.shape[1:])
@@ -104,7 +115,8 @@ class ImageJob:
                         i.first.psf,
                         choice,
                         cube.pixel_matrix,
-                        int(self.outputs.mfs),
+                        self.terms or int(self.outputs.mfs),
+                        self.reference,
                     )
                     for i in imaged
                 ]
@@ -114,13 +126,7 @@ class ImageJob:
                 if columns:
                     skies = {name: sky for name in cube.stokes if (sky := done[name].sky)}
                     save_model(dataset, columns, skies, share, team)
-            if not self.returns_result:
-                return None
-            first, *others = (
-                _collect(plane, i.first, name, dataset, share)
-                for plane, i, name in zip(planes, imaged, cube.stokes, strict=True)
-            )
-            return replace(first, other_planes={other.stokes: other for other in others})
+            return collect(planes, [i.first for i in imaged], dataset, share) if collect else None
 
     def _open(self) -> tuple[Dataset, formats.Inputs]:
         if self.settings.boundary == "periodic":
@@ -167,6 +173,15 @@ class ImageJob:
             )
             sky = imager.sky(result.model, result.diffuse) if imaging.save_model else None
         return _Imaged(task, result, replace(first, probe=None), sky)
+
+
+def _collect_result(
+    planes: Sequence[Plane], firsts: Sequence[Cycle], dataset: Dataset, share: Share
+) -> ImageResult:
+    first, *others = (
+        _collect(*each, dataset, share) for each in zip(planes, firsts, dataset.stokes, strict=True)
+    )
+    return replace(first, other_planes={other.stokes: other for other in others})
 
 
 def _collect(
