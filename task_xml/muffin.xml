@@ -21,35 +21,36 @@
       <param type="any" name="vis">
         <shortdescription>Measurement Sets, for major cycles ('' for one minor cycle on images)</shortdescription>
         <description>
-          One name or a list. Stokes I is imaged, starting from NAME.model if that exists.
+          One name or a list. The run starts from NAME.model if that exists. Each selection may
+          be a list with an item for each set.
         </description>
         <value type="string"/>
       </param>
-      <param type="string" name="field" subparam="true">
+      <param type="any" name="field" subparam="true">
         <shortdescription>Fields</shortdescription>
         <description>
-          By number or name, such as '0' or '2~4,3C286'. All if ''.
+          By number or name, such as '0', '2~4,3C286' or 'M51*'. All if ''.
         </description>
         <value type="string"/>
       </param>
-      <param type="string" name="spw" subparam="true">
+      <param type="any" name="spw" subparam="true">
         <shortdescription>Spectral windows and channels</shortdescription>
         <description>
-          Such as '0,2~3' or '0:4~59'. All if ''.
+          Such as '0,2~3', '0:4~59' or '*:1.4~1.5GHz'. All if ''.
         </description>
         <value type="string"/>
       </param>
-      <param type="string" name="uvrange" subparam="true">
+      <param type="any" name="uvrange" subparam="true">
         <shortdescription>Baseline lengths</shortdescription>
         <description>
-          Baseline lengths, such as 0.1~50klambda, &gt;100m or &lt;20km.
+          Such as 0.1~50klambda, &gt;100m or &lt;20km.
         </description>
         <value type="string"/>
       </param>
       <param type="string" name="datacolumn" subparam="true">
         <shortdescription>'data' or 'corrected'</shortdescription>
         <description>
-          If '', the corrected data where there are any.
+          If '' or 'corrected', the corrected data where there are any.
         </description>
         <value type="string"/>
       </param>
@@ -70,20 +71,25 @@
       <param type="int" name="nchan" subparam="true">
         <shortdescription>Bands of the cube</shortdescription>
         <description>
-          They span the selected channels. -1 gives 8, or as many as there are channels.
+          They span the selected channels, and -1 gives 8 at most. Under a specmode for cubes
+          they are the first so many channels, and -1 gives all.
         </description>
         <value type="int">-1</value>
       </param>
       <param type="string" name="weighting" subparam="true">
-        <shortdescription>natural, uniform or briggs</shortdescription>
+        <shortdescription>The visibilities' weights</shortdescription>
         <description>
-          The visibilities' weights.
+          superuniform, radial and briggsabs go to tclean's major cycles.
         </description>
         <value type="string">briggs</value>
         <allowed kind="enum">
           <value>natural</value>
           <value>uniform</value>
           <value>briggs</value>
+          <value>briggsbwtaper</value>
+          <value>superuniform</value>
+          <value>radial</value>
+          <value>briggsabs</value>
         </allowed>
       </param>
       <param type="double" name="robust" subparam="true">
@@ -96,23 +102,27 @@
       <param type="int" name="nmajor" subparam="true">
         <shortdescription>The most major cycles</shortdescription>
         <description>
-          The most major cycles. 0 makes only the dirty cube and the PSF.
+          0 makes only the dirty cube and the PSF, and -1 sets no limit.
         </description>
         <value type="int">10</value>
       </param>
       <param type="string" name="savemodel" subparam="true">
         <shortdescription>'modelcolumn' writes MODEL_DATA</shortdescription>
+        <description>
+          So does 'virtual'.
+        </description>
         <value type="string">none</value>
         <allowed kind="enum">
           <value>none</value>
           <value>modelcolumn</value>
+          <value>virtual</value>
         </allowed>
       </param>
       <param type="string" name="majorcycle" subparam="true">
         <shortdescription>Whose gridders: builtin or tclean</shortdescription>
         <description>
-          'builtin' is ducc0's w-gridder with a PSF of twice the image's size. 'tclean' runs
-          tclean(niter=0), which also gives the primary beam and mosaics.
+          'builtin' is ducc0's w-gridder with a PSF of twice the image's size; a call that it
+          cannot serve goes to tclean. 'tclean' always runs tclean(niter=0).
         </description>
         <value type="string">builtin</value>
         <allowed kind="enum">
@@ -128,38 +138,63 @@
         <value type="double">1000.0</value>
       </param>
       <param type="string" name="gridder" subparam="true">
-        <shortdescription>tclean's gridder</shortdescription>
+        <shortdescription>standard, wproject, widefield, mosaic, or another of tclean</shortdescription>
+        <description>
+          The builtin gridder serves those four, always with the exact w term.
+        </description>
         <value type="string">standard</value>
       </param>
       <param type="int" name="wprojplanes" subparam="true">
-        <shortdescription>Planes of w-projection</shortdescription>
+        <shortdescription>Planes of tclean's w-projection</shortdescription>
         <value type="int">1</value>
       </param>
       <param type="any" name="phasecenter" subparam="true">
         <shortdescription>Centre of the image</shortdescription>
+        <description>
+          A field, or such as 'J2000 19h59m28.5 +40d44m01.5'. If '', the middle of the fields.
+        </description>
         <value type="string"/>
       </param>
       <param type="double" name="pblimit" subparam="true">
         <shortdescription>Primary beam gain below which pixels are masked</shortdescription>
+        <description>
+          A negative one masks only the corrected images.
+        </description>
         <value type="double">0.2</value>
       </param>
       <param type="any" name="start" subparam="true">
-        <shortdescription>First band, as in tclean</shortdescription>
+        <shortdescription>First channel of a line cube</shortdescription>
+        <description>
+          Such as 10, '1.42GHz' or '-50km/s'.
+        </description>
         <value type="string"/>
       </param>
       <param type="any" name="width" subparam="true">
-        <shortdescription>Width of a band, as in tclean</shortdescription>
+        <shortdescription>Channel width of a line cube</shortdescription>
+        <description>
+          Such as 2, '1MHz' or '5km/s'.
+        </description>
         <value type="string"/>
       </param>
       <param type="string" name="deconvolver">
-        <shortdescription>muffin, or msmfs for comparison</shortdescription>
+        <shortdescription>muffin, msmfs for comparison, or a name from tclean</shortdescription>
         <description>
-          MUFFIN, or multi-scale multi-frequency CLEAN on the same cube.
+          msmfs is multi-scale multi-frequency CLEAN on the same cube. Under tclean's names
+          MUFFIN runs, and mtmfs also writes Taylor terms.
         </description>
         <value type="string">muffin</value>
         <allowed kind="enum">
           <value>muffin</value>
           <value>msmfs</value>
+          <value>hogbom</value>
+          <value>clark</value>
+          <value>clarkstokes</value>
+          <value>clark_exp</value>
+          <value>clarkstokes_exp</value>
+          <value>multiscale</value>
+          <value>mtmfs</value>
+          <value>mem</value>
+          <value>asp</value>
         </allowed>
       </param>
       <param type="any" name="mu" subparam="true">
@@ -262,7 +297,7 @@
       <param type="int" name="nterms" subparam="true">
         <shortdescription>Taylor terms</shortdescription>
         <description>
-          The number of CLEAN's Taylor terms in frequency.
+          Those that msmfs fits, or that mtmfs writes.
         </description>
         <value type="int">3</value>
       </param>
@@ -283,7 +318,8 @@
       <param type="int" name="niter">
         <shortdescription>The most iterations of a minor cycle</shortdescription>
         <description>
-          MUFFIN usually converges within 200. 0 only restores.
+          MUFFIN usually converges within 200. 0 only restores. In a call written for tclean any
+          other number is passed over.
         </description>
         <value type="int">1000</value>
       </param>
@@ -314,8 +350,8 @@
       <param type="any" name="startmodel">
         <shortdescription>A model to start from</shortdescription>
         <description>
-          In flux per pixel, on the same grid, and not yet subtracted from NAME.residual.
-          NAME.model must not exist.
+          In flux per pixel, on the same grid, and not yet subtracted from NAME.residual. One
+          plane, or a list of Taylor terms, serves all bands. NAME.model must not exist.
         </description>
         <value type="string"/>
       </param>
@@ -331,7 +367,10 @@
         <value type="string"/>
       </param>
       <param type="bool" name="pbcor" subparam="true">
-        <shortdescription>Write NAME.image.pbcor, using NAME.pb</shortdescription>
+        <shortdescription>Write NAME.image.pbcor</shortdescription>
+        <description>
+          With NAME.pb, or on visibilities with the telescope's beam.
+        </description>
         <value type="bool">False</value>
       </param>
       <param type="bool" name="parallel">
@@ -378,6 +417,264 @@
           <value>none</value>
         </allowed>
       </param>
+      <param type="string" name="specmode">
+        <shortdescription>'' for a cube of bands, mfs for a continuum, cube for a line</shortdescription>
+        <description>
+          mfs, cont and mvc write one plane, or Taylor terms. cube, cubedata and cubesource lay
+          out channels as tclean does. In a call written for tclean '' means mfs.
+        </description>
+        <value type="string"/>
+      </param>
+      <param type="any" name="reffreq">
+        <shortdescription>Frequency of the Taylor terms</shortdescription>
+        <description>
+          If '', the middle of the bands.
+        </description>
+        <value type="string"/>
+      </param>
+      <param type="bool" name="selectdata" subparam="true">
+        <shortdescription>As in tclean, the selections apply either way</shortdescription>
+        <value type="bool">True</value>
+      </param>
+      <param type="any" name="timerange" subparam="true">
+        <shortdescription>Times, such as '09:14:00~09:54:00'</shortdescription>
+        <value type="string"/>
+      </param>
+      <param type="any" name="antenna" subparam="true">
+        <shortdescription>Antennas or baselines, such as '!ea05'</shortdescription>
+        <value type="string"/>
+      </param>
+      <param type="any" name="scan" subparam="true">
+        <shortdescription>Scans, such as '3,5~9'</shortdescription>
+        <value type="string"/>
+      </param>
+      <param type="any" name="observation" subparam="true">
+        <shortdescription>Observations by number; for tclean's major cycles</shortdescription>
+        <value type="string"/>
+      </param>
+      <param type="any" name="intent" subparam="true">
+        <shortdescription>Purposes of the scans, such as '*TARGET*'</shortdescription>
+        <value type="string"/>
+      </param>
+      <param type="string" name="stokes" subparam="true">
+        <shortdescription>Some of IQUV</shortdescription>
+        <description>
+          Correlations such as 'RRLL', and 'pseudoI', go to tclean's major cycles.
+        </description>
+        <value type="string">I</value>
+      </param>
+      <param type="string" name="projection" subparam="true">
+        <shortdescription>Any but SIN goes to tclean's major cycles</shortdescription>
+        <value type="string">SIN</value>
+      </param>
+      <param type="string" name="outframe" subparam="true">
+        <shortdescription>Frame of a line cube</shortdescription>
+        <description>
+          LSRK if ''. Any but LSRK, LSRD, BARY, GEO and TOPO goes to tclean's major cycles.
+        </description>
+        <value type="string"/>
+      </param>
+      <param type="string" name="veltype" subparam="true">
+        <shortdescription>Any but radio goes to tclean's major cycles</shortdescription>
+        <value type="string">radio</value>
+      </param>
+      <param type="any" name="restfreq" subparam="true">
+        <shortdescription>Rest frequency of a line cube, such as '1420.406MHz'</shortdescription>
+        <description>
+          If not given, the data's own.
+        </description>
+        <value type="stringVec"/>
+      </param>
+      <param type="string" name="interpolation" subparam="true">
+        <shortdescription>Between channels; for tclean's major cycles</shortdescription>
+        <description>
+          nearest if ''. The builtin gridder shares a channel among the bands that it overlaps.
+        </description>
+        <value type="string"/>
+      </param>
+      <param type="bool" name="perchanweightdensity" subparam="true">
+        <shortdescription>False, for a line cube, goes to tclean's major cycles</shortdescription>
+        <value type="bool">True</value>
+      </param>
+      <param type="any" name="uvtaper" subparam="true">
+        <shortdescription>Weigh down long baselines</shortdescription>
+        <description>
+          Such as '10arcsec', '50klambda' or ['10arcsec', '5arcsec', '30deg'].
+        </description>
+        <value type="stringVec"/>
+      </param>
+      <param type="int" name="npixels" subparam="true">
+        <shortdescription>Any but 0 goes to tclean's major cycles</shortdescription>
+        <value type="int">0</value>
+      </param>
+      <param type="bool" name="mosweight" subparam="true">
+        <shortdescription>False, for a mosaic, goes to tclean's major cycles</shortdescription>
+        <value type="bool">True</value>
+      </param>
+      <param type="string" name="vptable" subparam="true">
+        <shortdescription>A table of beams; it goes to tclean's major cycles</shortdescription>
+        <value type="string"/>
+      </param>
+      <param type="bool" name="usepointing" subparam="true">
+        <shortdescription>True goes to tclean's major cycles</shortdescription>
+        <value type="bool">False</value>
+      </param>
+      <param type="string" name="normtype" subparam="true">
+        <shortdescription>Only flatnoise is offered</shortdescription>
+        <value type="string">flatnoise</value>
+      </param>
+      <param type="string" name="outlierfile" subparam="true">
+        <shortdescription>Outlier fields are not offered</shortdescription>
+        <value type="string"/>
+      </param>
+      <param type="bool" name="restart" subparam="true">
+        <shortdescription>False starts afresh, and replaces NAME.model</shortdescription>
+        <value type="bool">True</value>
+      </param>
+      <param type="int" name="facets" subparam="true">
+        <shortdescription>Facets on a side; for tclean's major cycles</shortdescription>
+        <value type="int">1</value>
+      </param>
+      <param type="any" name="psfphasecenter" subparam="true">
+        <shortdescription>Where a mosaic's PSF is made; for tclean's major cycles</shortdescription>
+        <value type="string"/>
+      </param>
+      <param type="bool" name="aterm" subparam="true">
+        <shortdescription>Aperture term of A-projection; for tclean's major cycles</shortdescription>
+        <value type="bool">True</value>
+      </param>
+      <param type="bool" name="psterm" subparam="true">
+        <shortdescription>Spheroidal term of A-projection; for tclean's major cycles</shortdescription>
+        <value type="bool">False</value>
+      </param>
+      <param type="bool" name="wbawp" subparam="true">
+        <shortdescription>Wideband A-projection; for tclean's major cycles</shortdescription>
+        <value type="bool">True</value>
+      </param>
+      <param type="bool" name="conjbeams" subparam="true">
+        <shortdescription>Beams of the conjugate frequencies; for tclean's major cycles</shortdescription>
+        <value type="bool">False</value>
+      </param>
+      <param type="string" name="cfcache" subparam="true">
+        <shortdescription>Folder of convolution functions; for tclean's major cycles</shortdescription>
+        <value type="string"/>
+      </param>
+      <param type="double" name="computepastep" subparam="true">
+        <shortdescription>Degrees between new apertures; for tclean's major cycles</shortdescription>
+        <value type="double">360.0</value>
+      </param>
+      <param type="double" name="rotatepastep" subparam="true">
+        <shortdescription>Degrees between turned apertures; for tclean's major cycles</shortdescription>
+        <value type="double">360.0</value>
+      </param>
+      <param type="any" name="pointingoffsetsigdev" subparam="true">
+        <shortdescription>Tolerances of the pointing; for tclean's major cycles</shortdescription>
+        <value type="stringVec"/>
+      </param>
+      <param type="any" name="smallscalebias" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">0.0</value>
+      </param>
+      <param type="any" name="fusedthreshold" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">0.0</value>
+      </param>
+      <param type="any" name="largestscale" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="int">-1</value>
+      </param>
+      <param type="any" name="cycleniter" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="int">-1</value>
+      </param>
+      <param type="any" name="cyclefactor" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">1.0</value>
+      </param>
+      <param type="any" name="minpsffraction" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">0.05</value>
+      </param>
+      <param type="any" name="maxpsffraction" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">0.8</value>
+      </param>
+      <param type="any" name="interactive" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="bool">False</value>
+      </param>
+      <param type="any" name="fullsummary" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="bool">False</value>
+      </param>
+      <param type="any" name="usemask" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="string">user</value>
+      </param>
+      <param type="any" name="pbmask" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">0.0</value>
+      </param>
+      <param type="any" name="sidelobethreshold" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">3.0</value>
+      </param>
+      <param type="any" name="noisethreshold" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">5.0</value>
+      </param>
+      <param type="any" name="lownoisethreshold" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">1.5</value>
+      </param>
+      <param type="any" name="negativethreshold" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">0.0</value>
+      </param>
+      <param type="any" name="smoothfactor" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">1.0</value>
+      </param>
+      <param type="any" name="minbeamfrac" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">0.3</value>
+      </param>
+      <param type="any" name="cutthreshold" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">0.01</value>
+      </param>
+      <param type="any" name="growiterations" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="int">75</value>
+      </param>
+      <param type="any" name="dogrowprune" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="bool">True</value>
+      </param>
+      <param type="any" name="minpercentchange" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">-1.0</value>
+      </param>
+      <param type="any" name="verbose" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="bool">False</value>
+      </param>
+      <param type="any" name="fastnoise" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="bool">True</value>
+      </param>
+      <param type="any" name="calcres" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="bool">True</value>
+      </param>
+      <param type="any" name="calcpsf" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="bool">True</value>
+      </param>
+      <param type="any" name="psfcutoff" subparam="true">
+        <shortdescription>Steers only CLEAN; passed over</shortdescription>
+        <value type="double">0.35</value>
+      </param>
       <constraints>
         <when param="vis">
           <notequals type="string" value="">
@@ -392,6 +689,33 @@
             <default param="robust"><value type="double">0.0</value></default>
             <default param="nmajor"><value type="int">10</value></default>
             <default param="savemodel"><value type="string">none</value></default>
+            <default param="gridder"><value type="string">standard</value></default>
+            <default param="wprojplanes"><value type="int">1</value></default>
+            <default param="phasecenter"><value type="string"/></default>
+            <default param="pblimit"><value type="double">0.2</value></default>
+            <default param="start"><value type="string"/></default>
+            <default param="width"><value type="string"/></default>
+            <default param="selectdata"><value type="bool">True</value></default>
+            <default param="timerange"><value type="string"/></default>
+            <default param="antenna"><value type="string"/></default>
+            <default param="scan"><value type="string"/></default>
+            <default param="observation"><value type="string"/></default>
+            <default param="intent"><value type="string"/></default>
+            <default param="stokes"><value type="string">I</value></default>
+            <default param="projection"><value type="string">SIN</value></default>
+            <default param="outframe"><value type="string"/></default>
+            <default param="veltype"><value type="string">radio</value></default>
+            <default param="restfreq"><value type="stringVec"/></default>
+            <default param="interpolation"><value type="string"/></default>
+            <default param="perchanweightdensity"><value type="bool">True</value></default>
+            <default param="uvtaper"><value type="stringVec"/></default>
+            <default param="npixels"><value type="int">0</value></default>
+            <default param="mosweight"><value type="bool">True</value></default>
+            <default param="vptable"><value type="string"/></default>
+            <default param="usepointing"><value type="bool">False</value></default>
+            <default param="normtype"><value type="string">flatnoise</value></default>
+            <default param="outlierfile"><value type="string"/></default>
+            <default param="restart"><value type="bool">True</value></default>
             <default param="majorcycle"><value type="string">builtin</value></default>
           </notequals>
         </when>
@@ -399,17 +723,23 @@
           <equals type="string" value="builtin">
             <default param="cache"><value type="double">1000.0</value></default>
           </equals>
-          <equals type="string" value="tclean">
-            <default param="gridder"><value type="string">standard</value></default>
-            <default param="wprojplanes"><value type="int">1</value></default>
-            <default param="phasecenter"><value type="string"/></default>
-            <default param="pblimit"><value type="double">0.2</value></default>
-            <default param="start"><value type="string"/></default>
-            <default param="width"><value type="string"/></default>
-          </equals>
+        </when>
+        <when param="gridder">
+          <notequals type="string" value="standard">
+            <default param="facets"><value type="int">1</value></default>
+            <default param="psfphasecenter"><value type="string"/></default>
+            <default param="aterm"><value type="bool">True</value></default>
+            <default param="psterm"><value type="bool">False</value></default>
+            <default param="wbawp"><value type="bool">True</value></default>
+            <default param="conjbeams"><value type="bool">False</value></default>
+            <default param="cfcache"><value type="string"/></default>
+            <default param="computepastep"><value type="double">360.0</value></default>
+            <default param="rotatepastep"><value type="double">360.0</value></default>
+            <default param="pointingoffsetsigdev"><value type="stringVec"/></default>
+          </notequals>
         </when>
         <when param="deconvolver">
-          <equals type="string" value="muffin">
+          <notequals type="string" value="msmfs">
             <default param="mu"><value type="string"/></default>
             <default param="gamma"><value type="string"/></default>
             <default param="positivity"><value type="bool">True</value></default>
@@ -423,6 +753,9 @@
             <default param="components"><value type="string">auto</value></default>
             <default param="tuning"><value type="string">auto</value></default>
             <default param="seed"><value type="int">0</value></default>
+          </notequals>
+          <equals type="string" value="mtmfs">
+            <default param="nterms"><value type="int">3</value></default>
           </equals>
           <equals type="string" value="msmfs">
             <default param="scales">
@@ -456,7 +789,12 @@
 
       With major cycles:
 
-        muffin(imagename='deep', vis='obs.ms', imsize=256, cell='3arcsec', majorcycle='tclean')
+        muffin(imagename='deep', vis='obs.ms', imsize=256, cell='3arcsec')
+
+      A call written for tclean:
+
+        muffin(vis='obs.ms', imagename='wide', imsize=256, cell='3arcsec', specmode='mfs',
+               deconvolver='mtmfs', nterms=2, weighting='natural', niter=5000, pbcor=True)
     </example>
   </task>
 </casaxml>

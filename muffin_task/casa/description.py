@@ -89,6 +89,11 @@ class Description:
             for name, p in self.parameters.items()
         }
 
+    def checked(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        for name, value in values.items():
+            self.parameters[name].check(value)
+        return {name: self.parameters[name].usual(value) for name, value in values.items()}
+
     def visible(self, values: Mapping[str, Any]) -> Iterator[tuple[int, Parameter]]:
         """The parameters that apply with these values, each with its depth."""
 

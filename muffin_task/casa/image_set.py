@@ -1,6 +1,6 @@
 """The images NAME.residual, NAME.psf and their companions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,6 @@ from muffin_task import formats
 from muffin_task.casa.parameters import listed
 from muffin_task.deconvolution.protocol import Cycle
 from muffin_task.errors import InputError
-from muffin_task.formats.brightness import output_unit
-from muffin_task.formats.casa_image.writer import write_like
-from muffin_task.jobs.planes import Plane
 from muffin_task.options.kinds import MASK_KEYWORDS
 
 
@@ -36,7 +33,7 @@ class ImageSet:
 
     def cycle(self, index: int, dtype: np.dtype) -> Cycle:
         inputs, weights = self.inputs, None
-        psf = self._widest(inputs.read_psf(index, dtype))
+        psf = self._widest(inputs.read_psf(index, dtype), index)
         if self.has("sumwt"):
             sums = formats.open_cube(self.path("sumwt"))
             if sums.shape[0] != len(psf):
@@ -49,29 +46,13 @@ class ImageSet:
             inputs.read_dirty(index, dtype), psf, inputs.read_model(index, dtype), weights=weights
         )
 
-    def _widest(self, psf: np.ndarray) -> np.ndarray:
+    def _widest(self, psf: np.ndarray, index: int) -> np.ndarray:
         """NAME.widepsf, unless NAME.psf has been made anew since and is no longer its middle."""
         if not self.has("widepsf"):
             return psf
-        wide = formats.open_cube(self.path("widepsf")).read(0, psf.dtype)
+        cube = formats.open_cube(self.path("widepsf"))
+        wide = cube.read(index % len(cube.stokes), psf.dtype)
         return wide if np.array_equal(middle_of(wide, psf.shape), psf) else psf
-
-    def write(self, paths: Mapping[str, Path], planes: Sequence[Plane]) -> None:
-        """The model and the residual, and those of the other products that ``paths`` names."""
-        template, beams = self.path("residual"), [plane.restoring for plane in planes]
-        per_pixel, per_beam = (
-            output_unit(self.inputs.dirty.unit, per) for per in ("pixel", "beam")
-        )
-        write_like(paths["model"], template, [plane.result.model for plane in planes], per_pixel)
-        write_like(paths["residual"], template, [plane.result.residual for plane in planes])
-        if "components.ecsv" in paths:
-            components = [plane.components for plane in planes]
-            formats.write_components(paths["components.ecsv"], self.inputs.dirty, components)
-        if "image" in paths:
-            write_like(paths["image"], template, [plane.image for plane in planes], per_beam, beams)
-        if "image.pbcor" in paths:
-            corrected = [plane.corrected for plane in planes]
-            write_like(paths["image.pbcor"], template, corrected, per_beam, beams)
 
 
 def middle_of(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:

@@ -28,20 +28,25 @@ class MuffinTask:
     def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Without arguments, as from ``go``, the parameters are the shell's variables."""
         from muffin_task.casa.running import run_task
+        from muffin_task.casa.tclean_calls import TcleanCall
 
         description = self._description
         with _logging_to_casa(self.__name__):
             refuse_unknown(kwargs, description.parameters)
             given = self.__signature__.bind(*args, **kwargs).arguments
             if not given:
-                variables = self._variables()
-                given = {p.name: variables[p.name] for _, p in description.visible(variables)}
-            values = description.defaults | {k: v for k, v in given.items() if v is not None}
-            if _shell() is not None:
-                self._save_last(values)
-            active = self._active(values)
+                shown = {p.name for _, p in description.visible(self._variables())}
+                given = {name: value for name, value in _namespace().items() if name in shown}
+            given = {name: value for name, value in given.items() if value is not None}
+            try:
+                call = TcleanCall(description.checked(given), description.defaults)
+                given = call.ours()
+            finally:
+                if _shell() is not None:
+                    self._save_last(description.defaults | given)
+            active = self._active(description.defaults | given, call.is_pasted)
             logger.info("%s(%s)", self.__name__, ", ".join(f"{k}={v!r}" for k, v in active.items()))
-            return run_task(active)
+            return run_task(description.defaults | active)
 
     def inp(self) -> None:
         variables = self._variables()
@@ -89,16 +94,16 @@ class MuffinTask:
         except InputError as error:
             logger.warning("%s", error)
 
-    def _active(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """The checked values that apply. One that is set and would be ignored is a mistake."""
+    def _active(self, values: Mapping[str, Any], is_pasted: bool) -> dict[str, Any]:
+        """The values that apply. Another that is set is a mistake, except that tclean allows it."""
         parameters = self._description.parameters
-        values = {name: parameters[name].usual(value) for name, value in values.items()}
-        for name, value in values.items():
-            parameters[name].check(value)
         active = {p.name: values[p.name] for _, p in self._description.visible(values)}
-        for name in values.keys() - active.keys():
-            if repr(values[name]) != repr(parameters[name].default):
-                raise InputError(f"{name} has no effect with these values of the other parameters")
+        for name, value in values.items():
+            if name not in active and repr(value) != repr(parameters[name].default):
+                message = f"{name} has no effect with these values of the other parameters"
+                if not is_pasted:
+                    raise InputError(message)
+                logger.info("%s", message)
         return active
 
 

@@ -11,7 +11,8 @@ from astropy.io import fits
 
 from muffin_task.formats.casa_image.coordinates import read_layout
 from muffin_task.formats.coordinates import VLA_FRAME
-from muffin_task.formats.fits.writer import BeamsByStokes, fill_in_beams
+from muffin_task.formats.cube import Cube
+from muffin_task.formats.fits.writer import BeamsByStokes, fill_in_beams, write_model
 from muffin_task.formats.opening import open_cube
 from muffin_task.formats.tables import open_image, open_table, table_name
 from muffin_task.sky import Beam
@@ -67,6 +68,14 @@ def write_like(
         shutil.rmtree(path / name, ignore_errors=True)
     if missing.any():
         open_image(path).putmask(missing)
+
+
+def write_blank(path: Path, like: Cube) -> None:
+    """A template with those coordinates. casacore can build them only from a FITS header."""
+    source, zeros = Path(f"{path}.fits"), np.broadcast_to(np.float32(0), like.shape)
+    write_model(source, like, [zeros] * len(like.stokes), quiet=True)
+    convert_fits(source, path)
+    source.unlink()
 
 
 def convert_fits(source: Path, path: Path) -> None:
