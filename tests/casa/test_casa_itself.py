@@ -40,7 +40,8 @@ def casa_log(tmp_path_factory):
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CASASITECONFIG", str(folder / "config.py"))
-        pytest.importorskip("casatasks")
+        # An earlier module may have imported it already.
+        pytest.importorskip("casatasks").casalog.setlogfile(str(folder / "casa.log"))
         yield folder / "casa.log"
 
 

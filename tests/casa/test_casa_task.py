@@ -27,6 +27,8 @@ NOT_IN_CASA = {
     "solver", "sigma", "tau", "boundary", "truth", "start_mu", "start_gamma", "tuning_steps",
     "checkpoint", "checkpoint_every", "resume",
 }  # fmt: skip
+WIDER_IN_CASA = ("deconvolver", "savemodel", "mask", "outframe")
+ONLY_TCLEANS = ("superuniform", "radial", "briggsabs")
 
 
 def read(name, kind):
@@ -46,11 +48,10 @@ def test_the_xml_is_in_step_with_the_settings():
     for field in (*fields(Settings), *fields(Imaging)):
         name = CASA_NAMES.get(field.name, field.name)
         assert (name in description.parameters) != (name in NOT_IN_CASA), name
-        if name in description.parameters and name not in ("deconvolver", "savemodel", "mask"):
+        if name in description.parameters and name not in WIDER_IN_CASA:
             choices = field.metadata["kind"].metavar.split("|")
-            assert list(description.parameters[name].allowed) == (
-                choices if len(choices) > 1 else []
-            )
+            allowed = [c for c in description.parameters[name].allowed if c not in ONLY_TCLEANS]
+            assert allowed == (choices if len(choices) > 1 else [])
     for deconvolver in ("muffin", "msmfs"):
         values = description.defaults | {"deconvolver": deconvolver}
         shown = {p.name for _, p in description.visible(values)}
@@ -107,8 +108,8 @@ def test_a_failure_leaves_the_images_as_they_were(cube, tmp_path, monkeypatch):
         ({"pbcor": True}, "pbcor needs"),
         ({"treshold": 1}, "did you mean threshold"),
         ({"threshold": "1parsec"}, "threshold must be a flux"),
-        ({"deconvolver": "hogbom"}, "deconvolver must be one of muffin, msmfs"),
-        ({"scales": [0, 5]}, "scales has no effect"),
+        ({"deconvolver": "radler"}, "deconvolver must be one of muffin, msmfs"),
+        ({"deconvolver": "msmfs", "mu": 1}, "mu has no effect"),
         ({"niter": "many"}, "niter must be of type int"),
         ({"mask": "circle[[3pix],4pix]"}, "cannot use the region in line 1"),
         ({"startmodel": f"{cube}.psf"}, "exists, so startmodel"),
