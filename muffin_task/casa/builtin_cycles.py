@@ -34,7 +34,6 @@ class Solution(NamedTuple):
 
     plane: Plane
     psf: np.ndarray
-    weights: np.ndarray | None  # summed over each band's visibilities
 
 
 Solved = list[Solution]
@@ -102,6 +101,5 @@ def _collect(planes: Sequence[Plane], firsts: Sequence[Cycle], _: Dataset, share
             psf_peaks=share.gather(plane.psf_peaks),
             gains=None if plane.gains is None else share.collect(plane.gains),
         )
-        weights = None if first.weights is None else share.gather(first.weights)
-        solved.append(Solution(whole, share.collect(first.psf), weights))
+        solved.append(Solution(whole, share.collect(first.psf)))
     return solved

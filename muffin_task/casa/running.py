@@ -39,7 +39,7 @@ from muffin_task.formats.new_cubes import one_band
 from muffin_task.jobs.deconvolvers import make_deconvolver
 from muffin_task.jobs.from_arrays import ArrayJob, OnRanks
 from muffin_task.jobs.from_visibilities import ImageJob
-from muffin_task.jobs.planes import Plane, restore_plane
+from muffin_task.jobs.planes import restore_plane
 from muffin_task.jobs.summary import describe_plane
 from muffin_task.options.imaging_kinds import FREQUENCY
 from muffin_task.options.outputs import OutputOptions
@@ -109,7 +109,7 @@ class _Run:
         solved = self._each_plane(images, reference, deconvolve)
         products = Products(self._values, cube.unit, None)
         writers = products.cube(images.path("residual"), [one.plane for one in solved])
-        return self._publish(solved, cube, products, writers, reference, None)
+        return self._publish(solved, cube, products, writers, None)
 
     def _by_tclean(self, sets: Sequence[MeasurementSet]) -> tuple[Solved, formats.Cube]:
         def deconvolve(index: int, task: Task, first: Cycle) -> Result:
@@ -130,7 +130,7 @@ class _Run:
         writers = products.cube(images.path("residual"), planes)
         for kind in filter(images.has, ("psf", "sumwt", "pb", "weight")):
             writers[kind] = images.path(kind).replace
-        return self._publish(solved, cube, products, writers, reference, template)
+        return self._publish(solved, cube, products, writers, template)
 
     def _by_builtin(self, sets: Sequence[MeasurementSet]) -> tuple[Solved, formats.Cube]:
         values, imaging = self._values, builtin_imaging(self._values, sets)
@@ -164,7 +164,7 @@ class _Run:
         products = Products(values, cube.unit, values["pblimit"])
         writers = products.cube(grid, planes) | products.gridded(grid, wide, planes, psfs)
         writers |= products.beam(grid, planes) if pb == "auto" else {}
-        return self._publish(solved, cube, products, writers, reference, template)
+        return self._publish(solved, cube, products, writers, template)
 
     def _each_plane(
         self,
@@ -186,9 +186,9 @@ class _Run:
                 task = replace(task, places=solved[0].plane.result.components)
             result = deconvolve(index, task, cycle)
             plane = restore_plane(
-                task, result, cycle.psf, choice, cube.pixel_matrix, self._terms, reference
+                task, result, cycle, choice, cube.pixel_matrix, self._terms, reference
             )
-            solved.append(Solution(plane, cycle.psf, cycle.weights))
+            solved.append(Solution(plane, cycle.psf))
         return solved
 
     def _task(self, inputs: formats.Inputs, index: int) -> Task:
@@ -234,16 +234,14 @@ class _Run:
         cube: formats.Cube,
         products: Products,
         writers: Writers,
-        reference: float | None,
         template: Path | None,
     ) -> tuple[Solved, formats.Cube]:
         planes, psfs = [one.plane for one in solved], [one.psf for one in solved]
         models: list[str] = []
-        weighed = [self._weighed(one, cube, reference) for one in solved]
-        if (continuum := weighed[0].continuum) is not None:
+        if (continuum := planes[0].continuum) is not None:
             grid = Path(f"{self._scratch}.continuum")
             write_grid(grid, one_band(cube, continuum.frequency), template, is_line=True)
-            flat = products.continuum(grid, weighed, psfs, cube.frequencies)
+            flat = products.continuum(grid, planes, psfs, cube.frequencies)
             if self._has_vis:
                 models = [kind for kind in flat if kind.startswith("model")]
                 writers = {BANDS + kind: writer for kind, writer in writers.items()} | flat
@@ -259,18 +257,6 @@ class _Run:
             if models:
                 tie(staged[f"{BANDS}model"], [staged[kind] for kind in models])
         return solved, cube
-
-    def _weighed(self, solution: Solution, cube: formats.Cube, reference: float | None) -> Plane:
-        """Before any iteration a band's rms is that of its sidelobes, so its weight counts."""
-        plane, psf, weights = solution
-        if not self._terms or plane.result.history or weights is None:
-            return plane
-        noise = plane.psf_peaks / np.sqrt(np.where(weights > 0, weights, np.nan))
-        share, matrix = Share(cube.shape[0]), cube.pixel_matrix
-        task = Task(self._settings, share, ignore_progress, cube.frequencies, gains=plane.gains)
-        choice = parse_beam(beam_of(self._values), matrix, cube.shape[1:])
-        result = replace(plane.result, noise=noise)
-        return restore_plane(task, result, psf, choice, matrix, self._terms, reference)
 
     def _outputs(self, kinds: Sequence[str]) -> formats.OutputSet:
         files = [kind for kind in kinds if kind.endswith(".ecsv")]

@@ -85,8 +85,9 @@ class FileJob:
             "Stokes %s: %d bands of %d × %d pixels", cube.stokes[index], bands, width, height
         )
         psf, task = inputs.read_psf(index, dtype, own), read_options(task, inputs, index)
-        result = deconvolve_once(task, Cycle(inputs.read_dirty(index, dtype, own), psf), keeper)
-        return restore_plane(task, result, psf, choice, cube.pixel_matrix, int(self.outputs.mfs))
+        cycle = Cycle(inputs.read_dirty(index, dtype, own), psf)
+        result = deconvolve_once(task, cycle, keeper)
+        return restore_plane(task, result, cycle, choice, cube.pixel_matrix, int(self.outputs.mfs))
 
 
 def open_companions(

@@ -112,7 +112,7 @@ class ImageJob:
                     restore_plane(
                         i.task,
                         i.result,
-                        i.first.psf,
+                        i.first,
                         choice,
                         cube.pixel_matrix,
                         self.terms or int(self.outputs.mfs),

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib import recfunctions
 
 from muffin_task.deconvolution.component_table import fit_indices
-from muffin_task.deconvolution.protocol import Task
+from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.sky import (
     Beam,
@@ -55,14 +55,14 @@ class Plane:
 def restore_plane(
     task: Task,
     result: Result,
-    psf: np.ndarray,
+    first: Cycle,
     choice: BeamChoice,
     pixel_matrix: np.ndarray | None,
     terms: int = 0,
     reference: float | None = None,
 ) -> Plane:
     """With ``terms`` it has a continuum, about the ``reference`` frequency or else the mean."""
-    share = task.share
+    share, psf = task.share, first.psf
     found = (beam for part in share.ranks.gather(fit_beams(psf, pixel_matrix)) for beam in part)
     # A band is also flagged when only its dirty image is blank.
     fitted = [beam if live else None for beam, live in zip(found, result.band_weights, strict=True)]
@@ -83,7 +83,7 @@ def restore_plane(
     if not terms:
         return plane
     return replace(
-        plane, continuum=_continuum(task, plane, psf, choice, pixel_matrix, terms, reference)
+        plane, continuum=_continuum(task, plane, first, choice, pixel_matrix, terms, reference)
     )
 
 
@@ -104,15 +104,19 @@ def _true_components(apparent: np.recarray, task: Task) -> np.recarray:
 def _continuum(
     task: Task,
     plane: Plane,
-    psf: np.ndarray,
+    first: Cycle,
     choice: BeamChoice,
     pixel_matrix: np.ndarray | None,
     terms: int,
     reference: float | None,
 ) -> Continuum:
     """The bands count by their noise, and the beam is that of their mean PSF."""
-    share, result = task.share, plane.result
+    share, result, psf = task.share, plane.result, first.psf
     noise = result.noise / share.gather(plane.psf_peaks)
+    if not result.history and first.weights is not None:
+        # Before any iteration a band's rms is that of its sidelobes.
+        sums = share.gather(first.weights)
+        noise = np.where(sums > 0, sums, np.nan) ** -0.5
     is_live = np.array(list(map(bool, plane.fitted)))
     weights = (
         np.where(is_live, noise, np.inf) ** -2.0 if np.all(noise[is_live] > 0) else 1.0 * is_live

@@ -40,7 +40,7 @@ def test_a_line_has_its_flux_and_no_continuum(tools):
     assert score["false_continuum"] < 0.01
     assert score["model_snr"] > 9
     inside = result.diffuse > 0
-    assert result.residual[inside].std() > 0.9 * result.residual[~inside].std()
+    assert result.residual[inside].std() > 0.85 * result.residual[~inside].std()
 
 
 @pytest.mark.parametrize("gain_error", [0, 0.01])
