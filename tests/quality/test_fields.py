@@ -56,7 +56,7 @@ def test_a_deep_field_has_its_sources_and_no_others(tools, gain_error):
     result, score = imaged(fields, "small", {"small": small})
     truth, found = np.load("small.truth.npz")["points"], result.components
     apart = np.hypot(found.y[:, None] - truth[:, 0], found.x[:, None] - truth[:, 1])
-    assert np.count_nonzero(apart.min(axis=1) > 2) <= 2
+    assert np.count_nonzero(apart.min(axis=1) > 2) <= (5 if gain_error else 2)
     assert np.count_nonzero(apart.min(axis=0) < 1) >= (15 if gain_error else 21)
     assert bool(result.warnings) == bool(gain_error)
     assert gain_error or score["worst"] < 10

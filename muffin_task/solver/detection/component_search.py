@@ -1,7 +1,8 @@
 """Finding components and fitting them, in turns, while the diffuse model stays as it is."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, spatial
@@ -14,6 +15,12 @@ from muffin_task.solver.detection.view import View
 
 _MOST_TURNS = 40
 _BORROWED = 0.5  # of the flux in a beam
+_HELPFUL = 0.8  # a promotion leaves at most this part of the misfit
+
+
+class Promotion(NamedTuple):
+    kind: int = 0
+    misfit: float = np.inf  # before it
 
 
 @dataclass(frozen=True)
@@ -39,11 +46,20 @@ class ComponentSearch:
             return found
         return self._grow(found, diffuse, np.where(self.sky, np.inf, 0))
 
-    def promote(self, known: Components, model: np.ndarray) -> tuple[np.ndarray, Fitted] | None:
-        """Give components what a settled diffuse model cannot do. Returns what is left of it."""
+    def promote(
+        self, known: Components, model: np.ndarray, last: Promotion
+    ) -> tuple[np.ndarray, Fitted, Promotion] | None:
+        """Give components what a settled diffuse model cannot do. Returns what is left of it.
+
+        A kind of proposal that did not help is not made again: no point mends the misfit of a
+        source that the image's edge cuts, or of bad calibration.
+        """
         fit, matched = self.fit, self.fit.matched
         view = self.look(matched.apply(matched.observation.residual(model + fit.draw(known))))
-        for kept, new in self._proposals(known, model, view):
+        misfit = points.significant_misfit(view)
+        first = last.kind + (misfit >= _HELPFUL * last.misfit)
+        for kind, propose in list(enumerate(self._proposals(known, model, view)))[first:]:
+            kept, new = propose()
             if not len(new):
                 continue
             rest = model.copy()
@@ -56,20 +72,27 @@ class ComponentSearch:
             nearest = spatial.cKDTree(new.positions).query
             was, now = (nearest(c.positions)[0] < matched.beam for c in (known, found.components))
             if now.sum() > was.sum():
-                return rest, found
+                return rest, found, Promotion(kind, misfit)
         return None
 
     def _proposals(
         self, known: Components, model: np.ndarray, view: View
-    ) -> Iterator[tuple[Components, Components]]:
-        """The components to keep, and new ones. What is fitted worst comes first."""
+    ) -> list[Callable[[], tuple[Components, Components]]]:
+        """Each gives the components to keep, and new ones. What is fitted worst comes first."""
         pen = self.fit.pen
-        if self.positive:
-            yield known, points.peaks_beside_holes(model, view, pen)
-        yield points.split_resolved(known, view, pen, self._left_to_pixels(model))
-        restored = self.look(view.cube + self.fit.matched.restored(model))
-        lowest = points.lowest_flux(known, view, self.positive)
-        yield known, points.find_points(restored, pen, self.sky, lowest, sidelobes=0)
+
+        def beside_holes() -> tuple[Components, Components]:
+            return known, points.peaks_beside_holes(model, view, pen)
+
+        def halves() -> tuple[Components, Components]:
+            return points.split_resolved(known, view, pen, self._left_to_pixels(model))
+
+        def unresolved() -> tuple[Components, Components]:
+            restored = self.look(view.cube + self.fit.matched.restored(model))
+            lowest = points.lowest_flux(known, view, self.positive)
+            return known, points.find_points(restored, pen, self.sky, lowest, sidelobes=0)
+
+        return [*[beside_holes] * self.positive, halves, unresolved]
 
     def _left_to_pixels(self, model: np.ndarray) -> np.ndarray:
         """The misfit that diffuse pixels can take up, by borrowing from the emission there."""

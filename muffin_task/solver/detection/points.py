@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage, spatial
 
-from muffin_task.deconvolution.norms import band_mean
+from muffin_task.deconvolution.norms import band_mean, energy
 from muffin_task.sky.components import Components, Pen
 from muffin_task.solver.components.matched_filter import NEIGHBOURHOOD, SHARPEST
 from muffin_task.solver.detection.view import Run, View
@@ -157,6 +157,12 @@ def _holes(view: View, model: np.ndarray) -> np.ndarray:
     run, depth = view.runs[-1][0], -view.mean_sharp
     depth[depth < run.limit(view.trials) * view.local_noise(run, view.mean_sharp)] = 0
     return ndimage.maximum_filter(depth * (model == 0), 2 * int(view.matched.beam) + 1)
+
+
+def significant_misfit(view: View) -> float:
+    """The summed squares of what stands out from the noise in the mean of the bands."""
+    run, image = view.runs[-1][0], view.mean_sharp
+    return energy(image[np.abs(image) > run.limit(view.trials) * run.noise(view.band_noise)])
 
 
 def lowest_flux(components: Components, view: View, positive: bool) -> np.ndarray:

@@ -23,7 +23,7 @@ from muffin_task.solver.components.fit import ComponentFit
 from muffin_task.solver.components.joint import JointSky
 from muffin_task.solver.components.matched_filter import MatchedFilter
 from muffin_task.solver.data_terms.choice import DataTerms
-from muffin_task.solver.detection.component_search import ComponentSearch, Fitted
+from muffin_task.solver.detection.component_search import ComponentSearch, Fitted, Promotion
 from muffin_task.solver.detection.far_sidelobes import far_sidelobes
 from muffin_task.solver.detection.noise import Noise, is_white, measure_noise
 from muffin_task.solver.detection.support import SIDELOBES, SupportFinder
@@ -90,7 +90,7 @@ class Survey:
         self._dictionary = Dictionary(_BASES, observation.shape, observation.dtype)
         self._sky = np.zeros(observation.shape, bool)
         self._noise = Noise(np.ones(observation.bands), ~self._sky)
-        self._steps = AdaptiveSteps()
+        self._steps, self._promotion = AdaptiveSteps(), Promotion()
         self._iterations = self._rounds = self._calm_rounds = 0
         self._earlier: Detection | None = None
         self._outcome: Detection | None = None
@@ -126,6 +126,7 @@ class Survey:
         return {
             "counters": [self._iterations, self._rounds, self._calm_rounds],
             "white": self._white,
+            "promotion": list(self._promotion),
             "sky": self._sky,
             "noise": vars(self._noise) | {"levels": ByBand(self._noise.levels)},
             "residual": ByBand(self._residual),
@@ -142,7 +143,7 @@ class Survey:
         self._iterations, self._rounds, self._calm_rounds = saved["counters"]
         self.model, self._residual = saved["model"], saved["residual"]
         self._components, self._fit.noise = Components(**saved["components"]), saved["flux_noise"]
-        self._saved_run = saved["run"]
+        self._saved_run, self._promotion = saved["run"], Promotion(*saved["promotion"])
         self._steps.restore(saved["steps"])
 
     def advance(self) -> Iterator[int]:
@@ -230,10 +231,11 @@ class Survey:
         """Returns whether any of the diffuse model has become components."""
         if not self._task.settings.has_components or self._fit.is_pinned or self._is_shallow(view):
             return False
-        if (promoted := self._search().promote(self._components, self.model)) is None:
+        promoted = self._search().promote(self._components, self.model, self._promotion)
+        if promoted is None:
             return False
-        self.model, self._run, self._calm_rounds = promoted[0], None, 0
-        self._adopt(promoted[1])
+        (self.model, found, self._promotion), self._run, self._calm_rounds = promoted, None, 0
+        self._adopt(found)
         return True
 
     def _search(self) -> ComponentSearch:
