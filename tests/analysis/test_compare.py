@@ -15,6 +15,7 @@ def sections(page):
     return re.findall(r'<img alt="([^"]*)" src="data:image/png;base64,', page)
 
 
+@pytest.mark.quality
 def test_metrics_are_those_of_the_cubes_and_the_page_stands_alone(halo, tmp_path):
     files = [f"{halo}.{kind}.fits" for kind in ("dirty", "psf", "sky")]
     fits.writeto(tmp_path / "zero.fits", np.zeros((6, 48, 48), "f4"))

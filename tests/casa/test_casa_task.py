@@ -166,6 +166,7 @@ def test_tcleans_images_of_another_grid_are_left_alone(casa_images, tmp_path):
 
 
 @pytest.mark.parametrize("sample", ["flagged", "masked"])
+@pytest.mark.quality
 def test_tcleans_flagged_and_masked_samples(casa_images, sample):
     name = casa_images(sample, "cube")
     if sample == "masked":

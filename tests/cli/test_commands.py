@@ -87,6 +87,7 @@ def test_wsclean_files_give_the_true_fluxes_in_cubes_that_others_open(tmp_path):
         ("wsclean_flagged/sim-*-dirty.fits", "wsclean_flagged/sim-*-psf.fits", [2]),
     ],
 )
+@pytest.mark.quality
 def test_other_imagers_forms_give_the_true_fluxes(shared_data, tmp_path, dirty, psf, flagged):
     folder = shared_data / "imagers"
     if "/" not in dirty:
@@ -212,6 +213,7 @@ def test_memory_limits_of_a_batch_job_are_read(tmp_path):
     assert memory._control_group_limits(tmp_path / "cgroup", tmp_path) == [500, 700]
 
 
+@pytest.mark.quality
 def test_a_terminal_gets_a_bar_and_a_pipe_gets_lines(files, tmp_path):
     command = [sys.executable, "-m", "muffin_task", "deconvolve", *files, "--out", tmp_path / "o"]
     piped = subprocess.run(command, capture_output=True, check=True).stderr

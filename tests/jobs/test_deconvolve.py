@@ -248,6 +248,7 @@ def test_pure_noise_gives_a_nearly_empty_model(white):
 @pytest.mark.parametrize(
     "sky", [galaxy(2), points(2, count=3, decades=1)], ids=["galaxy", "points"]
 )
+@pytest.mark.quality
 def test_noise_free_input_converges(sky):
     dirty, psf, *_ = observe(sky, 0)
     result = deconvolve(dirty, psf, threads=1)
@@ -255,6 +256,7 @@ def test_noise_free_input_converges(sky):
     assert snr(result.model, sky, 1.5) > 40
 
 
+@pytest.mark.quality
 def test_any_shape_and_setting_gives_a_finite_result_or_a_clear_error(caplog):
     caplog.set_level(logging.ERROR)
     rng, solved = np.random.default_rng(0), 0

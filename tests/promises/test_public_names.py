@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import pytest
 
-from tests.promises.offered import PARTS, command_of, demo, signature_of
+from tests.promises.offered import PARTS, command_of, demo, outputs, signature_of
 
 RELEASES = sorted((Path(__file__).parents[1] / "data/released").glob("*.json"))
 
@@ -28,7 +28,7 @@ def breaches(released, current, path=""):
 
 
 @pytest.mark.parametrize(
-    "part", [pytest.param(p, marks=[pytest.mark.quality] * (p is demo)) for p in PARTS]
+    "part", [pytest.param(p, marks=[pytest.mark.quality] * (p in (demo, outputs))) for p in PARTS]
 )
 def test_all_that_was_released_is_still_offered(part, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

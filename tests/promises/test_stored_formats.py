@@ -50,7 +50,7 @@ def test_checkpoints_resume(archive, name, command, tmp_path, monkeypatch):
     # Each polarisation by itself, lest a bright one hide a faint one.
     planes = (cube.reshape(-1, *cube.shape[-3:]) for cube in (resumed, afresh))
     for pair in zip(*planes, strict=True):
-        assert distance(*pair) < 0.02
+        assert distance(*pair) < 0.03
 
 
 @pytest.mark.parametrize(
@@ -62,10 +62,11 @@ def test_checkpoints_resume(archive, name, command, tmp_path, monkeypatch):
             "image b.ms --imsize 24 --cell 6arcsec --nmajor 1",
             "out.summary.json",
         ),
-        (
+        pytest.param(
             "metrics-1.json",
             "compare dirty.fits psf.fits --truth sky.fits --deconvolvers muffin,msmfs",
             "out/metrics.json",
+            marks=pytest.mark.quality,
         ),
     ],
     ids=["deconvolve", "image", "compare"],

@@ -35,13 +35,18 @@ def run():
     return run
 
 
+class _SerialResults(dict):
+    def __missing__(self, name):
+        with pytest.MonkeyPatch.context() as patch:
+            shrink_limits(patch.setattr)
+            data, options = CASES[name]()
+            return self.setdefault(name, deconvolve(*data[:2], **options))
+
+
 @pytest.fixture(scope="session")
 def serial():
-    """The result of each case from an unbroken run on one rank."""
-    with pytest.MonkeyPatch.context() as patch:
-        shrink_limits(patch.setattr)
-        cases = {name: make() for name, make in CASES.items()}
-        return {name: deconvolve(*data[:2], **options) for name, (data, options) in cases.items()}
+    """The result of each case from an unbroken run on one rank, made when it is first wanted."""
+    return _SerialResults()
 
 
 @pytest.fixture(scope="session")

@@ -40,6 +40,7 @@ def test_every_rank_of_2_3_and_5_gets_the_serial_result(name, serial, distribute
         assert_same(result, serial[name], 1e-10 if result.model.dtype == float else 1e-5)
 
 
+@pytest.mark.mpi
 def test_an_error_on_one_rank_is_raised_on_all(on_ranks, serial):
     expected = {
         "input": (InputError, "band 6 has a negative peak"),
@@ -70,6 +71,7 @@ def test_a_message_may_have_over_two_billion_elements(on_ranks):
     assert on_ranks(2, "long_message")[1] == [1, 2, 3, 4]
 
 
+@pytest.mark.mpi
 def test_ranks_keyword_starts_them_and_relays_progress_and_warnings(mpiexec, caplog):
     (dirty, psf, *_), options = CASES["fixed"]()
     psf[3] = 0

@@ -97,6 +97,7 @@ def test_a_close_pair_is_two_components(apart):
 
 
 @pytest.mark.parametrize(("sigma", "lobes"), [(0.2, 0), (0.5, 0), (1.0, 0), (0.4, 0.003)])
+@pytest.mark.quality
 def test_a_slightly_resolved_source_is_fitted_to_a_part_in_2000(sigma, lobes):
     sky = lobes * galaxy(4)
     result = solve(observe_sources([(*CORE[:4], sigma)], NOISE, sky))
@@ -136,6 +137,7 @@ def test_negative_emission_is_named_under_positivity_and_fitted_without():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.quality
 def test_line_free_channels_stay_empty(sign):
     sky = np.zeros((16, 64, 64))
     sky[6:9] = sign * 3e-4 * galaxy(3)
@@ -147,6 +149,7 @@ def test_line_free_channels_stay_empty(sign):
 
 
 @pytest.mark.parametrize(("array", "is_warned"), [("core", False), ("arms", True)])
+@pytest.mark.quality
 def test_flux_that_the_array_hardly_sees_is_named(array, is_warned):
     data = observe(0.003 * galaxy(4), 3e-3, array=array)
     assert any("total flux" in warning for warning in solve(data).warnings) == is_warned

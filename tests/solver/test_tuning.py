@@ -31,7 +31,7 @@ def formulate(data, white, periodic, **options):
     ("solver", "periodic", "count", "tolerance"),
     # The fast solver's linear steps are solved roughly, so there the limits are compared.
     [("paper", True, 40, 1e-4), ("paper", False, 40, 1e-4), ("fast", True, 40, 1e-4),
-     ("fast", False, 1500, 0.05)],
+     pytest.param("fast", False, 1500, 0.05, marks=pytest.mark.quality)],
 )  # fmt: skip
 def test_derivatives_match_finite_differences(solver, periodic, count, tolerance, reweighting):
     sky = galaxy(3, (32, 32))
@@ -191,12 +191,14 @@ def test_paper_tuning_takes_plain_gradient_steps(data, solver):
     assert result.mu < 0.05
 
 
+@pytest.mark.quality
 def test_paper_solver_tunes_itself_too(data, tuned):
     result = solve(data, solver="paper", start_mu=10 * tuned.mu, start_gamma=10 * tuned.gamma)
     assert 1 / 3 < result.mu / tuned.mu < 3
     assert 1 / 3 < result.gamma / tuned.gamma < 3
 
 
+@pytest.mark.quality
 def test_a_large_cube_is_tuned_on_its_richest_part(monkeypatch):
     sky = np.zeros((4, 160, 128))
     sky[:, 90:154, 60:124] = galaxy()
