@@ -59,9 +59,7 @@ def moments(plane: Plane, cube: np.ndarray, frequencies: np.ndarray | None) -> n
     offsets, reference = np.zeros(len(cube)), plane.continuum.frequency
     if frequencies is not None and reference:
         offsets = frequencies / reference - 1
-    live = np.flatnonzero(list(map(bool, plane.fitted)))
-    noise = (plane.result.noise / plane.psf_peaks)[live]
-    weights = noise**-2.0 if np.all(noise > 0) else np.ones(len(live))
+    live = np.flatnonzero(weights := plane.continuum.weights)
     powers = offsets[live] ** np.arange(len(plane.continuum.images))[:, None]
-    factors = powers * weights / (weights.sum() * plane.psf_peaks[live])
+    factors = powers * (weights / plane.psf_peaks)[live]
     return np.tensordot(factors.astype(cube.dtype), cube[live], 1)

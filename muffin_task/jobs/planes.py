@@ -31,6 +31,7 @@ class Continuum(NamedTuple):
     gains: np.ndarray | None  # the same terms of the primary beam
     beam: Beam | None
     frequency: float | None
+    weights: np.ndarray  # of all bands, with a sum of 1
 
 
 @dataclass(frozen=True)
@@ -158,4 +159,4 @@ def _continuum(
         points=Points(table.x, table.y, table.flux @ fit.T),
     )
     gains = None if task.gains is None else combined(task.gains)
-    return Continuum(images, residuals, combined(result.model), gains, beams[0], reference)
+    return Continuum(images, residuals, combined(result.model), gains, beams[0], reference, weights)

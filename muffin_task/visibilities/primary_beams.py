@@ -16,6 +16,7 @@ logger = logging.getLogger(__name__)
 _RADII = np.linspace(0, 2, 1001)  # in λ/D; every first null lies within
 # The illuminated diameter and the blockage, in metres, that CASA takes for each dish.
 _ALMA = {12: (10.7, 0.75), 7: (6.25, 0.75)}
+_OLD_VLA = (24.5, 0.0)  # before the upgrade; within 0.02 of CASA's model
 _APERTURE_ARRAYS = ("LOFAR", "AARTFAAC", "MWA", "LWA", "OVRO-LWA", "NENUFAR", "SKA-LOW", "SKA1-LOW")
 _MEERKAT = {"MKAT-AA-L-JIM-2020": (0.856e9, 1.75e9), "MKAT-AA-UHF-JIM-2020": (0.5e9, 1.1e9)}
 # Some of Perley's measurements in EVLA Memo 195 (2016), between which the rest are interpolated.
@@ -65,8 +66,10 @@ class Dish:
 def choose_dish(telescope: str, diameter: float, frequencies: np.ndarray, name: str) -> Dish:
     """``diameter`` is NaN if it is not known. ``name`` is that of the data, for messages."""
     telescope, (low, high) = telescope.upper().strip(), (frequencies.min(), frequencies.max())
-    if telescope in ("VLA", "EVLA", "JVLA") and low > 2e8:
+    if telescope in ("EVLA", "JVLA") and low > 2e8:
         return Dish("vla", 25.0)
+    if telescope == "VLA":
+        return Dish("airy", *_OLD_VLA)
     if telescope in ("ALMA", "ACA"):
         is_compact = diameter < 9 or (telescope == "ACA" and not diameter > 9)
         return Dish("airy", *_ALMA[7 if is_compact else 12])
@@ -82,7 +85,7 @@ def choose_dish(telescope: str, diameter: float, frequencies: np.ndarray, name: 
 
 
 def announce(dish: Dish, telescope: str) -> None:
-    known = dish.model != "airy" or (dish.diameter, dish.blockage) in _ALMA.values()
+    known = dish.model != "airy" or (dish.diameter, dish.blockage) in (*_ALMA.values(), _OLD_VLA)
     if known:
         logger.info("the primary beam is the published one of %s", telescope)
     else:

@@ -80,7 +80,6 @@ def test_weights(ms, options):
 
 @pytest.mark.parametrize(("telescope", "tolerance"), [("VLA", 0.02), ("EVLA", 0.005)])
 def test_primary_beams(ms, telescope, tolerance):
-    """Under the old name CASA takes an older model."""
     with edit(ms / "OBSERVATION") as observations:
         observations.putcell("TELESCOPE_NAME", 0, telescope)
     with edit(ms) as main:
