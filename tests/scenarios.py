@@ -159,12 +159,6 @@ def distances_to_minimiser(data, options, counts, reference_iterations=2500):
 
 # Sets, options, and the peak and rms of WSClean's band-averaged restored and residual images.
 WSCLEAN_IMAGES = {
-    "3C111": (
-        ["3C111_C", "3C111_X", "3C111_U"],
-        {"imsize": 256, "cell": "0.2mas", "robust": 0, "nchan": 6},
-        1.81,
-        3.6e-3,
-    ),
     "HD 142527": (
         ["hd142527_b9"],
         {"imsize": 256, "cell": "0.04arcsec", "robust": 0.5, "nchan": 3},

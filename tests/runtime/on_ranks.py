@@ -36,7 +36,7 @@ def cases(folder):
 
 def at(moment, rank, action):
     def progress(*now):
-        if now[0] == moment[0] and now[1] >= moment[1] and WORLD.rank == rank:
+        if moment and now[0] == moment[0] and now[1] >= moment[1] and WORLD.rank == rank:
             action()
 
     return progress
