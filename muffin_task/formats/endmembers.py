@@ -13,6 +13,7 @@ from muffin_task.errors import InputError
 from muffin_task.formats.opening import PathLike
 from muffin_task.formats.text import read_lines
 from muffin_task.formats.text_table import Column, read_columns
+from muffin_task.options.spelling import HERTZ_PER_UNIT
 
 logger = logging.getLogger(__name__)
 
@@ -23,7 +24,6 @@ _INDEX = re.compile(
     r"|row|ch|plane|spw|unnamed: 0",
     re.IGNORECASE,
 )
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _JANSKY = {"kJy": 1e3, "mJy": 1e-3, "uJy": 1e-6, "µJy": 1e-6, "μJy": 1e-6, "nJy": 1e-9}
 _FREQUENCY_TOLERANCE = 1e-3
 
@@ -74,10 +74,10 @@ def _band_order(column: Column, frequencies: np.ndarray | None) -> np.ndarray | 
     """The row of each band, if the column lists their frequencies in any order."""
     if frequencies is None:
         return None
-    values, unit = column.numbers(), _HERTZ.get(column.unit.lower())
+    values, unit = column.numbers(), HERTZ_PER_UNIT.get(column.unit.lower())
     is_named = bool(unit or _FREQUENCY.fullmatch(column.name))
     # A named spectrum may happen to rise like the frequency in GHz.
-    guesses = list(_HERTZ.values())[: 3 if column.heading and not is_named else None]
+    guesses = list(HERTZ_PER_UNIT.values())[: 3 if column.heading and not is_named else None]
     order = np.argsort(values, kind="stable")[np.argsort(np.argsort(frequencies, kind="stable"))]
     for scale in [unit] if unit else guesses:
         if np.allclose(values[order], frequencies / scale, rtol=_FREQUENCY_TOLERANCE, atol=0):
@@ -90,7 +90,7 @@ def _band_order(column: Column, frequencies: np.ndarray | None) -> np.ndarray | 
 def _is_axis(column: Column) -> bool:
     if _INDEX.fullmatch(column.name):
         return bool(np.all(column.numbers() % 1 == 0))
-    return column.unit.lower() in _HERTZ or any(
+    return column.unit.lower() in HERTZ_PER_UNIT or any(
         pattern.fullmatch(column.name) for pattern in (_FREQUENCY, _OTHER_AXIS)
     )
 

@@ -7,9 +7,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from muffin_task.options.kinds import ANGLE, TEXT, Kind
-from muffin_task.options.spelling import spelled, split_list, split_quantity
+from muffin_task.options.spelling import HERTZ_PER_UNIT, spelled, split_list, split_quantity
 
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _SPEEDS = {"m/s": 1.0, "km/s": 1e3}
 _WAVELENGTHS = {"lambda": 1.0, "klambda": 1e3, "mlambda": 1e6}
 _ARCSEC = math.pi / 180 / 3600
@@ -40,7 +39,7 @@ def parse_spectral(text: str) -> Spectral:
     amount, unit = _split(text)
     if unit in ("", "chan") and amount.is_integer():
         return Spectral(amount, "chan")
-    for name, factors in (("Hz", _HERTZ), ("m/s", _SPEEDS)):
+    for name, factors in (("Hz", HERTZ_PER_UNIT), ("m/s", _SPEEDS)):
         if unit in factors:
             return Spectral(amount * factors[unit], name)
     raise ValueError
@@ -77,9 +76,9 @@ def _parse_frequency(value: Any) -> float:
     if isinstance(value, list | tuple):
         (value,) = value
     amount, unit = _split(spelled(value))
-    if unit not in ("", *_HERTZ) or not 0 < amount * _HERTZ.get(unit, 1) < math.inf:
+    if unit not in ("", *HERTZ_PER_UNIT) or not 0 < amount * HERTZ_PER_UNIT.get(unit, 1) < math.inf:
         raise ValueError
-    return amount * _HERTZ.get(unit, 1)
+    return amount * HERTZ_PER_UNIT.get(unit, 1)
 
 
 def _parse_stokes(value: Any) -> str:

@@ -15,6 +15,7 @@ _ARCSEC = {
     math.degrees(3600.0): "rad radian radians",
 }
 ARCSEC_PER_UNIT = {name: factor for factor, names in _ARCSEC.items() for name in names.split()}
+HERTZ_PER_UNIT = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 
 # What word processors make of the plain signs.
 _PLAIN = str.maketrans("μ−′’‘”“º", "u-'''\"\"°")

@@ -99,7 +99,7 @@ class MeasurementSet:
         """Of those indices among the window's selected channels."""
         with open_table(self.path) as main:
             for rows in self.row_groups(main, window):
-                yield self._read(rows, window, wanted, stokes, self.column)
+                yield self._read(rows, window, wanted, stokes)
 
     def channel_weights(self, window: Window, stokes: str) -> np.ndarray:
         """The summed weights of its selected channels, estimated from some rows of a large set."""
@@ -107,7 +107,7 @@ class MeasurementSet:
         with open_table(self.path) as main:
             part = min(1.0, _PREVIEW_ROWS / self._count(window))
             groups = self.row_groups(main, window, part)
-            chunks = (self._read(rows, window, wanted, stokes, self.column) for rows in groups)
+            chunks = (self._read(rows, window, wanted, stokes) for rows in groups)
             return sum((chunk.weights.sum(axis=0) for chunk in chunks), 0.0 * wanted) / part
 
     def row_groups(self, main: Any, window: Window, part: float = 1.0) -> Iterator[Any]:
@@ -212,12 +212,10 @@ class MeasurementSet:
                 is_flagged &= bool(flags.all())
         return is_flagged
 
-    def _read(
-        self, rows: Any, window: Window, wanted: np.ndarray, stokes: str, column: str
-    ) -> Chunk:
+    def _read(self, rows: Any, window: Window, wanted: np.ndarray, stokes: str) -> Chunk:
         factors, columns = recipe(window.correlations, stokes), cache(rows.getcol)
         hands, channels = np.flatnonzero(factors), window.channels[wanted]
-        values, is_filled = cells(rows, column, channels, window)
+        values, is_filled = cells(rows, self.column, channels, window)
         values, flags = values[..., hands], cells(rows, "FLAG", channels, window)[0][..., hands]
         weights = np.broadcast_to(columns("WEIGHT")[:, None, hands], values.shape)
         if self._has_spectrum:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from muffin_task.errors import InputError
+from muffin_task.options.spelling import HERTZ_PER_UNIT
 
 _RUN = re.compile(r"(\d{1,9})(?:\s*~\s*(\d{1,9}))?|([<>])\s*(\d{1,9})")
 _NUMBER = r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)"
@@ -13,7 +14,6 @@ _METRES, _WAVELENGTHS = (
     {"": 1.0, "m": 1.0, "km": 1e3},
     {"lambda": 1.0, "klambda": 1e3, "mlambda": 1e6},
 )
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _ALL = range(2**31)
 
 
@@ -59,7 +59,7 @@ def channels_by_item(
     chosen, numbers = {}, np.arange(len(frequencies))
 
     def channels(part: str) -> np.ndarray:
-        if ends := _interval(part, _HERTZ):
+        if ends := _interval(part, HERTZ_PER_UNIT):
             return (frequencies + widths / 2 > ends[0]) & (frequencies - widths / 2 < ends[1])
         limits, mark, step = part.partition("^")
         if not (run := run_of(limits or "*")) or (mark and not (run_of(step) or [0])[0]):
@@ -70,7 +70,7 @@ def channels_by_item(
     fault = InputError(f"spw must be like 0,2~3 or 0:4~20;30~59 or *:1.4~1.5GHz, not {text!r}")
     for item in filter(None, map(str.strip, (text or "*").split(","))):
         windows, colon, parts = item.partition(":")
-        if not (run := run_of(windows)) and not _interval(windows, _HERTZ):
+        if not (run := run_of(windows)) and not _interval(windows, HERTZ_PER_UNIT):
             raise fault
         is_taken = window in run if run else channels(windows).any()
         for part in parts.split(";") if colon else "*":
