@@ -40,8 +40,8 @@ class Tclean:
         }
         self._run()
 
-    def residual(self, index: int, model: np.ndarray, diffuse: np.ndarray) -> np.ndarray:
-        """Of one polarisation. tclean takes a band as flat, so ``diffuse`` is of no use."""
+    def residual(self, index: int, model: np.ndarray, _: object) -> np.ndarray:
+        """Of one polarisation. tclean takes a band as flat, so the model's parts are of no use."""
         cube = formats.open_cube(self._residual)
         self._predict([model * (n == index) for n in range(len(cube.stokes))], "none")
         return cube.read(index, model.dtype)

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,8 +11,8 @@ import numpy as np
 
 from muffin_task.deconvolution.checkpoint.keeper import Keeper
 from muffin_task.deconvolution.interference import discount_ruined, excess_noise
-from muffin_task.deconvolution.norms import band_mean, energy, finite_part, mean_flux
-from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Task
+from muffin_task.deconvolution.norms import energy, finite_part, mean_flux
+from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Parts, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
 from muffin_task.deconvolution.verdict import judge
@@ -24,8 +24,8 @@ _IMPROVEMENT = 0.01  # a cycle must lower the residual's rms by this part for an
 _WORSENING = 0.1  # and it is undone if it raises the rms by this part
 _AS_PREDICTED = 0.05  # of the rms; with so little surprise the next cycle would see the same data
 
-# Gives the residual that a model, with its diffuse part, leaves in the visibilities.
-ResidualOf = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# Gives the residual that a model leaves in the visibilities, as a new cube.
+ResidualOf = Callable[[np.ndarray, Parts], np.ndarray]
 
 
 class _Levels(NamedTuple):
@@ -49,7 +49,7 @@ def run_major_loop(
     if (result := keeper.result) is None:
         if isinstance(start, np.ndarray):
             model = finite_part(start).astype(first.residual.dtype)
-            first = replace(first, model=model, residual=residual_of(model, model))
+            first = replace(first, model=model, residual=residual_of(model, Parts()))
         result = replace(untouched(task, first), stop_reason="")
     while not result.stop_reason:
         keeper.keep(result)
@@ -62,8 +62,9 @@ def run_major_loop(
         elif len(result.cycles) >= nmajor:
             result = replace(result, stop_reason="nmajor")
         else:
-            minor = keeper.run(deconvolver, task, cycle)
-            result = _close_cycle(task, result, minor, residual_of, first.psf)
+            result = _close_cycle(
+                task, result, keeper.run(deconvolver, task, cycle), residual_of, first.psf
+            )
     keeper.keep(result)
     return judge(task, result, first.psf, has_major_cycles=True)
 
@@ -77,9 +78,11 @@ def _close_cycle(
     task: Task, before: Result, minor: Result, residual_of: ResidualOf, psf: np.ndarray
 ) -> Result:
     started, number = time.perf_counter(), len(before.cycles) + 1
-    residual = np.where(
-        np.isnan(minor.residual), minor.residual, residual_of(minor.model, minor.diffuse)
-    )
+    noise = np.nan_to_num(minor.noise[task.share.slice])
+    residual = residual_of(minor.model, Parts(minor.diffuse, minor._drawing, noise))
+    residual = residual.astype(np.result_type(residual, minor.residual), copy=False)
+    for exact, predicted in zip(residual, minor.residual, strict=True):
+        exact[np.isnan(predicted)] = np.nan
     # A ruined band would hide the progress of all the others.
     ruined = excess_noise(task.share, residual, psf)[task.share.slice] > 1
     levels = partial(_levels, task, ruined)
@@ -92,7 +95,10 @@ def _close_cycle(
         task.stated(new.rms),
         task.stated(new.peak),
     )
-    from_nothing, allowed = number == 1 and not task.share.any(before.model), old.rms
+    from_nothing, allowed = (
+        number == 1 and not task.share.any([plane.any() for plane in before.model]),
+        old.rms,
+    )
     if number == 1 and not from_nothing:
         # A starting model may have fitted the noise, which the deconvolver is right to undo.
         allowed = max(allowed, levels(minor.residual).rms)
@@ -115,7 +121,7 @@ def _close_cycle(
         and new.mean_rms >= (1 - _IMPROVEMENT) * old.mean_rms
     ) or (
         minor.stop_reason == "converged"
-        and levels(residual - minor.residual).rms < _AS_PREDICTED * new.mean_rms
+        and levels(map(np.subtract, residual, minor.residual)).rms < _AS_PREDICTED * new.mean_rms
     ):
         reason = "converged"
     done = before.history[-1]["iteration"] if before.history else 0
@@ -133,6 +139,7 @@ def _close_cycle(
     return replace(
         minor,
         residual=residual,
+        _drawing=None,
         stop_reason=reason,
         history=before.history + history,
         cycles=[*before.cycles, record],
@@ -142,13 +149,15 @@ def _close_cycle(
     )
 
 
-def _levels(task: Task, ruined: np.ndarray, residual: np.ndarray) -> _Levels:
-    share, residual = task.share, np.nan_to_num(residual, posinf=np.inf, neginf=np.inf)
-    residual[ruined] = 0
-    squares = share.gather([energy(plane.astype(float)) for plane in residual]).sum()
-    counts = share.gather(np.count_nonzero(residual, axis=(1, 2)))
+def _levels(task: Task, ruined: np.ndarray, residual: Iterable[np.ndarray]) -> _Levels:
+    share, sums, total = task.share, [], np.zeros(1)
+    for is_ruined, plane in zip(ruined, residual, strict=True):
+        known = np.where(np.isnan(plane) | is_ruined, 0, plane).astype(float)
+        sums.append((energy(known), np.count_nonzero(known)))
+        total = np.add(known, total, out=known)
+    squares, counts = share.gather(sums).T
     if not counts.any():
         return _Levels(0.0, 0.0, 0.0)
-    mean = band_mean(share, residual).astype(float) * share.bands / np.count_nonzero(counts)
-    rms, mean_rms = np.sqrt([squares / counts.sum(), energy(mean) / counts.max()]).tolist()
+    mean = share.add([total], total.shape) / np.count_nonzero(counts)
+    rms, mean_rms = np.sqrt([squares.sum() / counts.sum(), energy(mean) / counts.max()]).tolist()
     return _Levels(rms, mean_rms, float(np.abs(mean).max()))

@@ -9,10 +9,15 @@ _MAD_TO_RMS = 1.4826
 NOISE_FLOOR = 1e-5
 
 
-def robust_rms(values: np.ndarray, axis: tuple[int, ...] | None = None) -> Any:
-    """The rms about zero of the Gaussian core of ``values``."""
-    middle = np.median(np.abs(values), axis)
-    return _MAD_TO_RMS * (middle if axis else float(middle))
+def robust_rms(values: np.ndarray, axes: int = 0) -> Any:
+    """The rms about zero of the Gaussian core of finite values: of all, or along the last axes."""
+    sizes = np.abs(values, order="C").reshape(*values.shape[: -axes or 0], -1)
+    # Selecting one value is vectorised, unlike the two of NumPy's median.
+    sizes.partition(middle := sizes.shape[-1] // 2)
+    above = sizes[..., middle]
+    below = above if sizes.shape[-1] % 2 else sizes[..., :middle].max(axis=-1)
+    level = _MAD_TO_RMS / 2 * (above + below)
+    return level if axes else float(level)
 
 
 def band_levels(residual: np.ndarray) -> list[float]:

@@ -22,7 +22,7 @@ def norm(share: Share, cube: np.ndarray, other: np.ndarray | None = None) -> flo
 
 
 def mean_flux(share: Share, model: np.ndarray) -> float:
-    return float(share.gather(model.sum(axis=(1, 2), dtype=float)).mean())
+    return float(share.gather([plane.sum(dtype=float) for plane in model]).mean())
 
 
 def spectrum_norms(share: Share, cube: np.ndarray) -> np.ndarray:

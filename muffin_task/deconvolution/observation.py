@@ -4,26 +4,28 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import ndimage
 
-from muffin_task.deconvolution.noise import NOISE_FLOOR
 from muffin_task.deconvolution.protocol import Cycle, Task
-from muffin_task.deconvolution.psf_checks import inspect_psf, refuse_swapped
+from muffin_task.deconvolution.psf_checks import PsfTraits, inspect_psf, refuse_swapped, traits_of
 from muffin_task.errors import InputError
 from muffin_task.operators.convolution import (
     Box,
-    Convolution,
     Psf,
     Shape,
     box_around,
     occupied_lines,
     shape_of,
     whole,
+    widened,
 )
+from muffin_task.operators.responses import Responses
+from muffin_task.operators.tiling import Tiling
 from muffin_task.options.settings import Settings
+from muffin_task.runtime.cold import cold_zeros
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
 from muffin_task.sky.true_sky import flattening
@@ -32,6 +34,25 @@ logger = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
 BandFunction = Callable[[int, np.ndarray], Value]
+
+_PARTS = 8  # a model's box is widened to such parts of the image, so that it seldom changes
+
+
+class Planes(NamedTuple):
+    """A model that is drawn a band at a time."""
+
+    box: Box  # beyond which it is zero, on all ranks
+    plane: Callable[[int], np.ndarray]
+
+
+Model = np.ndarray | Planes
+
+
+class Given(NamedTuple):
+    """What the host gave, in the solver's units."""
+
+    left: np.ndarray  # the mean of its residual
+    base: Callable[[int], np.ndarray] | None  # a band of its model, if it has one
 
 
 @dataclass(frozen=True)
@@ -45,11 +66,13 @@ class Observation:
     data: np.ndarray  # zero where missing
     valid: np.ndarray | None  # False where missing; None when nothing is
     psf: Psf  # a flagged band has a peak of 0
+    traits: PsfTraits
+    responses: Responses
+    tiles: tuple[Box, ...]  # H does not reach from one to another; the whole image has just one
     flux_unit: float  # the model's unit, in the caller's
     share: Share
     team: Team
     periodic: bool
-    base: np.ndarray | None = None  # a model at which data − H·model is the exact residual
     probe: np.ndarray | None = None  # see `Cycle`
     window: np.ndarray | None = None  # the same
     flattening: np.ndarray | None = None  # the spectral prior sees the model times this
@@ -62,6 +85,10 @@ class Observation:
     @property
     def shape(self) -> Shape:
         return self.data.shape[1], self.data.shape[2]
+
+    @property
+    def area(self) -> int:
+        return sum(height * width for height, width in map(shape_of, self.tiles))
 
     @property
     def dtype(self) -> np.dtype:
@@ -83,8 +110,7 @@ class Observation:
 
     def sample(self, count: int) -> list[int]:
         """This rank's part of at most ``count`` live bands that are spread over the spectrum."""
-        own, chosen = self.share.own, self.all_live[:: 1 + len(self.all_live) // count].tolist()
-        return [band - own.start for band in chosen if band in own]
+        return self.share.sample(self.all_live, count)
 
     @cached_property
     def seen(self) -> np.ndarray | None:
@@ -94,7 +120,7 @@ class Observation:
     @cached_property
     def valid_count(self) -> int:
         """In all bands."""
-        count = self.live.sum() * self.data[0].size if self.valid is None else self.valid.sum()
+        count = self.live.sum() * self.area if self.valid is None else self.valid.sum()
         return sum(self.share.ranks.gather(int(count)))
 
     def box(self, cube: np.ndarray) -> Box:
@@ -102,36 +128,30 @@ class Observation:
         lines = self.share.union(np.concatenate(occupied_lines(cube)))
         return box_around(*np.split(lines, [cube.shape[1]]))
 
-    @cached_property
+    @property
     def beam(self) -> float:
-        """The FWHM, in pixels, of a round beam with the area of a typical band's main lobe."""
-        areas = []
-        for band in self.sample(16):
-            window = self.psf.central(band, self.shape, self.dtype)
-            labels, _ = ndimage.label(window >= 0.5)
-            areas.append(np.sum(labels == labels.flat[window.argmax()]))
-        return float(np.sqrt(4 / np.pi * self.share.median(areas)))
+        return self.traits.beam
 
     @property
     def dirty_units(self) -> np.ndarray:
         """Each band's unit of dirty image, in the caller's."""
         return self.psf.peaks * self.flux_unit
 
-    def residual(self, model: np.ndarray) -> np.ndarray:
+    def residual(self, model: Model) -> np.ndarray:
         """y − Hx, and zero where data are missing."""
-        residual = np.empty_like(model)
+        residual = np.empty(self.data.shape, self.dtype)
         self.map_residual(residual.__setitem__, model)
         return residual
 
-    def prediction(self, model: np.ndarray) -> np.ndarray:
+    def prediction(self, model: Model) -> np.ndarray:
         """Hx, and zero where data are missing."""
-        predicted = np.empty_like(model)
+        predicted = np.empty(self.data.shape, self.dtype)
         self.map_prediction(predicted.__setitem__, model)
         return (
             predicted if self.valid is None else np.multiply(predicted, self.valid, out=predicted)
         )
 
-    def map_residual(self, function: BandFunction[Value], model: np.ndarray) -> list[Value]:
+    def map_residual(self, function: BandFunction[Value], model: Model) -> list[Value]:
         """``function`` of each band's index and residual, without a cube to hold them."""
         data, valid = self.data, self.valid
 
@@ -143,47 +163,77 @@ class Observation:
 
         return self.map_prediction(of_residual, model)
 
-    def map_prediction(self, function: BandFunction[Value], model: np.ndarray) -> list[Value]:
+    def map_prediction(self, function: BandFunction[Value], model: Model) -> list[Value]:
         """``function`` of each band's index and Hx."""
-        image = whole(self.shape)
-        box = image if self.periodic else self.box(model)
-        convolution = Convolution(self.psf, box, image, self.periodic, model.dtype)
+        pairs, image = [(tile, tile) for tile in self.tiles], whole(self.shape)
+        is_single = self.tiles == (image,)
+        if is_single and not self.periodic:
+            box = model.box if isinstance(model, Planes) else self.box(model)
+            step = -(-self.shape[0] // _PARTS), -(-self.shape[1] // _PARTS)
+            pairs = [(widened(box, step, image), image)]
+        plane_of = model.plane if isinstance(model, Planes) else model.__getitem__
+        blocks = list(zip(pairs, self.responses.between(pairs), strict=True))
 
         def of_prediction(band: int) -> Value:
-            return function(band, convolution.forward(model[band][box], convolution.response(band)))
+            plane, predicted = plane_of(band), np.zeros(self.shape, self.dtype)
+            for (source, target), convolution in blocks:
+                if not plane[source].any():
+                    continue
+                if is_single:
+                    predicted = convolution.forward(band, plane[source])
+                else:
+                    predicted[target] = convolution.forward(band, plane[source])
+            return function(band, predicted)
 
-        return self.team.map(of_prediction, range(len(model)))
+        return self.team.map(of_prediction, range(self.bands))
+
+    def on_atlas(self, tiling: Tiling, residual: np.ndarray, model: np.ndarray) -> "Observation":
+        """Of those boxes alone, where the atlas ``model`` still leaves the atlas ``residual``.
+
+        So what one box does to another stays as it is under that model.
+        """
+        cubes = {name: getattr(self, name) for name in ("valid", "probe", "window", "flattening")}
+        parts = {name: tiling.gather(cube) for name, cube in cubes.items() if cube is not None}
+        responses = Responses(self.psf, False, self.dtype, self.traits.is_even)
+        atlas = replace(
+            self, data=residual, tiles=tiling.places, periodic=False, responses=responses, **parts
+        )  # type: ignore[arg-type]
+        return replace(atlas, data=atlas.residual(-model))
 
     def is_truncated(self, support: np.ndarray | None = None) -> bool:
         """Whether the PSF is cut off before it reaches across the support, or else the image."""
-        extent = self.shape if support is None else shape_of(self.box(support))
-        return not (self.periodic or self.psf.spans(extent) or self._has_decayed)
+        if self.periodic or not self.traits.is_cut_off:
+            return False
+        parts = (support[(..., *tile)] for tile in self.tiles) if support is not None else ()
+        return support is None or not all(self.psf.spans(shape_of(self.box(p))) for p in parts)
 
-    @cached_property
-    def _has_decayed(self) -> bool:
-        """Whether the PSF is as good as zero along its edge, like a Gaussian."""
-        psf = self.psf
-        edges = (psf.planes[:, [0, -1]], psf.planes[:, :, [0, -1]])
-        levels = [np.abs(np.nan_to_num(edge)).max(axis=(1, 2)) for edge in edges]
-        loud = np.maximum(*levels) > NOISE_FLOOR * psf.peaks
-        return not self.share.any(loud[self.live])
-
-    def plus_model(self, model: np.ndarray, unit: float | None = None) -> "Observation":
+    def plus_model(self, model: np.ndarray, free: np.ndarray, unit: float | None) -> "Observation":
         """Where the data are the residual r of that model x, the observation r + Hx.
 
-        The flux unit is the one given, or else again the brightest pixel.
+        Only the model's ``free`` pixels count. The flux unit is the one given, or else again the
+        brightest pixel. The data are overwritten.
         """
-        base = (model / self.flux_unit).astype(self.dtype)
-        data = self.residual(-base)
-        peak = self.share.gather([np.abs(plane).max() for plane in data]).max()
+        data, base = self.data, self.scaled(model, free)
+
+        def keep(band: int, image: np.ndarray) -> float:
+            data[band] = image
+            return float(np.abs(image).max())
+
+        negated = Planes(self.box(model), lambda band: -base(band))
+        peak = self.share.gather(self.map_residual(keep, negated)).max()
         unit = unit or self.flux_unit * (float(peak) or 1)
-        for cube in (data, base):
-            cube *= self.flux_unit / unit
-        return replace(self, data=data, base=base, flux_unit=unit)
+        for plane in data:
+            plane *= self.flux_unit / unit
+        return replace(self, flux_unit=unit)
+
+    def scaled(self, model: np.ndarray, free: np.ndarray) -> Callable[[int], np.ndarray]:
+        """The ``free`` pixels of the caller's model, a band at a time."""
+        free, unit, dtype = np.broadcast_to(free, model.shape), self.flux_unit, self.dtype
+        return lambda band: (model[band] * free[band] / unit).astype(dtype, copy=False)
 
     def for_caller(self, residual: np.ndarray) -> np.ndarray:
         """Bring a residual to the caller's units, with NaN where data are missing, in place."""
-        residual *= self.dirty_units[:, None, None]
+        residual *= self.dirty_units[:, None, None].astype(residual.dtype)
         residual[~self.live] = np.nan
         if self.valid is not None:
             residual[~self.valid] = np.nan
@@ -206,16 +256,19 @@ def observe(cycle: Cycle, task: Task, team: Team) -> Observation:
         )
     live = np.flatnonzero(peaks)
     valid[peaks == 0] = False
-    brightest = [np.abs(dirty[b][valid[b]], dtype=float).max() / peaks[b] for b in live]
+    brightest = [np.abs(dirty[b]).max(where=valid[b], initial=0) / peaks[b] for b in live]
     flux_unit = float(share.gather(brightest).max()) or 1.0
-    data = np.zeros(dirty.shape, task.settings.precision)
+    data = cold_zeros(dirty.shape, task.settings.precision)
     for band in live:
         data[band] = np.where(valid[band], dirty[band], 0) / np.float64(peaks[band] * flux_unit)
     gaps = share.any([not valid[band].all() for band in live])
     kernel = Psf(psf, kernel.centre, peaks)
     periodic = task.settings.boundary == "periodic"
+    traits = traits_of(kernel, data.shape[1:], data.dtype, share, team)
+    responses = Responses(kernel, periodic, data.dtype, traits.is_even and not periodic)
     return Observation(
-        data, valid if gaps else None, kernel, flux_unit, share, team, periodic,
+        data, valid if gaps else None, kernel, traits, responses, (whole(data.shape[1:]),),
+        flux_unit, share, team, periodic,
         probe=cycle.probe, window=cycle.window, flattening=_flattening(task),
     )  # fmt: skip
 
@@ -236,8 +289,9 @@ def free_pixels(observation: Observation, settings: Settings) -> np.ndarray:
 
 
 def _valid_pixels(dirty: np.ndarray, share: Share) -> np.ndarray:
-    valid = np.isfinite(dirty)
+    valid = np.empty(dirty.shape, bool)
     for band, image in enumerate(dirty):
+        valid[band] = np.isfinite(image)
         valid[band] &= ~_zero_border(image, valid[band])
     if not share.any(valid):
         # Zeros everywhere are an empty sky, not a border.

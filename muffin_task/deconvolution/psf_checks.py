@@ -2,16 +2,31 @@
 
 import itertools
 import logging
+from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
+from muffin_task.deconvolution.noise import NOISE_FLOOR
 from muffin_task.errors import InputError
-from muffin_task.operators.convolution import Psf
+from muffin_task.operators.convolution import Psf, Shape
 from muffin_task.runtime.share import Share
+from muffin_task.runtime.team import Team
 
 logger = logging.getLogger(__name__)
 
 _SYMMETRY_REACH = 32  # pixels from the centre; farther out, wide-field terms break the symmetry
+_NEAR, _FAR = 16, 128  # pixels; sidelobes are measured between these
+_ROUNDING = 16  # in units of the last place
+
+
+class PsfTraits(NamedTuple):
+    """Of all bands, for an image of some size."""
+
+    beam: float  # the FWHM, in pixels, of a round beam with the area of a typical main lobe
+    sidelobes: float  # their rms, in the worst band
+    is_even: bool  # it reaches across the image, and is symmetric to within rounding
+    is_cut_off: bool  # it ends within the image, and is not as good as zero there
 
 
 def inspect_psf(planes: np.ndarray, share: Share) -> Psf:
@@ -36,6 +51,45 @@ def inspect_psf(planes: np.ndarray, share: Share) -> Psf:
             middle,
         )
     return Psf(planes, centre, np.array([value for _, value in peaks[share.slice]]))
+
+
+def traits_of(psf: Psf, shape: Shape, dtype: np.dtype, share: Share, team: Team) -> PsfTraits:
+    live, spans = np.flatnonzero(psf.peaks).tolist(), psf.spans(shape)
+    sample = share.sample(np.flatnonzero(share.gather(psf.peaks)), 16)
+    areas = [_lobe_area(psf, band, shape) for band in sample]
+    levels = [_sidelobes(psf, band) for band in sample]
+
+    def is_odd(band: int) -> bool:
+        plane = psf.window(
+            band, range(1 - shape[0], shape[0]), range(1 - shape[1], shape[1]), dtype
+        )
+        odd = plane[: shape[0]] - plane[::-1, ::-1][: shape[0]]
+        return bool(max(odd.max(), -odd.min()) > _ROUNDING * np.finfo(dtype).eps)
+
+    def is_loud(band: int) -> bool:
+        edges = psf.planes[band][[0, -1]], psf.planes[band][:, [0, -1]]
+        return bool(max(np.abs(_finite(e)).max() for e in edges) > NOISE_FLOOR * psf.peaks[band])
+
+    return PsfTraits(
+        float(np.sqrt(4 / np.pi * share.median(areas))),
+        float(share.gather(levels).max()),
+        spans and not share.any(team.map(is_odd, live)),
+        not spans and share.any(list(map(is_loud, live))),
+    )
+
+
+def _lobe_area(psf: Psf, band: int, shape: Shape, side: int = 64) -> int:
+    window = psf.central(band, (min(side, shape[0]), min(side, shape[1])), np.dtype(float))
+    labels, _ = ndimage.label(window >= 0.5)
+    lobe = labels == labels.flat[window.argmax()]
+    is_cut = side < max(shape) and (lobe[[0, -1]].any() or lobe[:, [0, -1]].any())
+    return _lobe_area(psf, band, shape, 4 * side) if is_cut else int(lobe.sum())
+
+
+def _sidelobes(psf: Psf, band: int) -> float:
+    window = psf.padded(band, (2 * _FAR, 2 * _FAR), np.dtype(float))
+    window[_FAR - _NEAR : _FAR + _NEAR, _FAR - _NEAR : _FAR + _NEAR] = 0
+    return float(np.sqrt(np.sum(window**2) / max(np.count_nonzero(window), 1)))
 
 
 def refuse_swapped(dirty: np.ndarray, psf: np.ndarray, share: Share) -> None:
@@ -79,8 +133,9 @@ def _finite(plane: np.ndarray) -> np.ndarray:
 
 def _peak(plane: np.ndarray) -> tuple[tuple[int, int], float]:
     """Place and value of the largest magnitude. The middle wins a tie with a grating lobe."""
-    plane = _finite(plane)
-    y, x = divmod(int(np.abs(plane).argmax()), plane.shape[1])
+    if not np.isfinite([high := plane.max(), low := plane.min()]).all():
+        return _peak(_finite(plane))
+    y, x = divmod(int(plane.argmax() if high >= -float(low) else plane.argmin()), plane.shape[1])
     if plane[_middle(plane)] >= (1 - 1e-4) * abs(plane[y, x]):
         y, x = _middle(plane)
     return (y, x), float(plane[y, x])

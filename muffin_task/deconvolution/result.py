@@ -1,11 +1,14 @@
 """What a deconvolution returns."""
 
 from dataclasses import dataclass, field
-from typing import Any, TypedDict, cast
+from typing import TYPE_CHECKING, Any, TypedDict, cast
 
 import numpy as np
 
 from muffin_task.deconvolution.component_table import blank_table
+
+if TYPE_CHECKING:
+    from muffin_task.sky.components import Drawing
 
 
 class Record(TypedDict):
@@ -96,6 +99,7 @@ class Result:
     components: np.recarray = field(default=None, repr=False)  # type: ignore[arg-type]
     peak_sigma: float | None = None
     warnings: list[str] = field(default_factory=list)
+    _drawing: "Drawing | None" = field(default=None, repr=False)  # only for the major loop
 
     def __post_init__(self) -> None:
         if self.diffuse is None:

@@ -6,6 +6,7 @@ from muffin_task.deconvolution.noise import band_levels, robust_rms
 from muffin_task.deconvolution.norms import band_mean, finite_part
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import Result
+from muffin_task.runtime.cold import cold_zeros
 
 
 def is_below_threshold(task: Task, cycle: Cycle) -> bool:
@@ -39,11 +40,13 @@ def is_below_threshold(task: Task, cycle: Cycle) -> bool:
 def untouched(task: Task, cycle: Cycle) -> Result:
     """The result of a cycle that need not run."""
     dtype = np.dtype(task.settings.precision)
-    residual = cycle.residual.astype(dtype)
-    live = _live_bands(cycle)
-    residual[~live[:, None, None] | np.isinf(residual)] = np.nan
+    residual, live = cold_zeros(cycle.residual.shape, dtype), _live_bands(cycle)
+    for band, plane in enumerate(cycle.residual):
+        residual[band] = np.where(live[band] & ~np.isinf(plane), plane, np.nan)
     return Result(
-        model=np.zeros_like(residual) if cycle.model is None else np.array(cycle.model, dtype),
+        model=np.zeros(residual.shape, dtype)
+        if cycle.model is None
+        else np.array(cycle.model, dtype),
         residual=residual,
         history=[],
         stop_reason="threshold",
@@ -57,4 +60,8 @@ def untouched(task: Task, cycle: Cycle) -> Result:
 
 def _live_bands(cycle: Cycle) -> np.ndarray:
     pairs = zip(cycle.residual, cycle.psf, strict=True)
-    return np.array([np.isfinite(image).any() and finite_part(psf).any() for image, psf in pairs])
+    return np.array([np.isfinite(image).any() and _is_lit(psf) for image, psf in pairs])
+
+
+def _is_lit(psf: np.ndarray) -> bool:
+    return bool(finite_part(psf[len(psf) // 2]).any() or finite_part(psf).any())

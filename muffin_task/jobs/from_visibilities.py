@@ -12,7 +12,7 @@ import numpy as np
 from muffin_task import formats
 from muffin_task.deconvolution.checkpoint.keeper import Keeper, checkpointing
 from muffin_task.deconvolution.major_loop import run_major_loop
-from muffin_task.deconvolution.protocol import Cycle, Task
+from muffin_task.deconvolution.protocol import Cycle, Parts, Task
 from muffin_task.deconvolution.result import RESULT_CUBES, ImageResult, Result
 from muffin_task.errors import InputError
 from muffin_task.formats.directions import located
@@ -31,8 +31,9 @@ from muffin_task.runtime.team import Team
 from muffin_task.sky import parse_beam
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.imager import Imager
-from muffin_task.visibilities.prediction import Sky, save_model
+from muffin_task.visibilities.prediction import save_model
 from muffin_task.visibilities.samples import Samples
+from muffin_task.visibilities.sky_model import Sky
 from muffin_task.visibilities.spool import Spool
 
 # The probe, the density of weights, the last cycle's model and residual, and what its solver's
@@ -159,7 +160,7 @@ class ImageJob:
         settings, imaging, share = task.settings, self.imaging, task.share
         folder = None if self.prefix is None else Path(self.prefix).expanduser().parent
         with closing(Spool(1e6 * imaging.cache, folder)) as spool:
-            samples = Samples(dataset, imaging, name, share, spool)
+            samples = Samples(dataset, imaging, name, share, spool, team)
             keeper.require_cubes(
                 task, {"set of visibilities": np.array(samples.checksums)[:, None]}
             )
@@ -171,7 +172,7 @@ class ImageJob:
             result = run_major_loop(
                 task, first, imager.residual, imaging.nmajor, make_deconvolver, keeper
             )
-            sky = imager.sky(result.model, result.diffuse) if imaging.save_model else None
+            sky = imager.sky(result.model, Parts(result.diffuse)) if imaging.save_model else None
         return _Imaged(task, result, replace(first, probe=None), sky)
 
 

@@ -23,8 +23,45 @@ def shape_of(box: Box) -> Shape:
 
 def occupied_lines(cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which rows and which columns are not zero in some plane."""
-    occupied = np.logical_or.reduce(cube)
+    occupied = np.zeros(cube.shape[1:], bool)
+    for plane in cube:
+        occupied |= plane != 0
     return occupied.any(axis=1), occupied.any(axis=0)
+
+
+def moved(box: Box, by: Box, sign: int) -> Box:
+    """By the corner of another, forwards or backwards."""
+    rows, columns = (
+        slice(side.start + sign * other.start, side.stop + sign * other.start)
+        for side, other in zip(box, by, strict=True)
+    )
+    return rows, columns
+
+
+def grown(box: Box, margin: int) -> Box:
+    rows, columns = (slice(side.start - margin, side.stop + margin) for side in box)
+    return rows, columns
+
+
+def common(first: Box, second: Box) -> Box:
+    """A side is empty if they do not overlap."""
+    rows, columns = (
+        slice(start := max(a.start, b.start), max(min(a.stop, b.stop), start))
+        for a, b in zip(first, second, strict=True)
+    )
+    return rows, columns
+
+
+def widened(box: Box, step: Shape, within: Box) -> Box:
+    """Out to whole steps from the corner of ``within``, so that similar boxes become the same."""
+    rows, columns = (
+        slice(
+            side.start - (side.start - limit.start) % n,
+            min(side.stop + (limit.start - side.stop) % n, limit.stop),
+        )
+        for side, n, limit in zip(box, step, within, strict=True)
+    )
+    return rows, columns
 
 
 def box_around(rows: np.ndarray, columns: np.ndarray) -> Box:
@@ -192,7 +229,10 @@ class Convolution:
 
     def adjoint(self, image: np.ndarray, response: np.ndarray) -> np.ndarray:
         spectrum = self.grid.forward(image)
-        _multiply_by_conjugate(spectrum, response)
+        if np.iscomplexobj(response):
+            _multiply_by_conjugate(spectrum, response)
+        else:
+            spectrum *= response
         return self.grid.inverse(spectrum, np.empty(self.source_shape, self.grid.dtype))
 
 

@@ -31,6 +31,11 @@ class Share:
     def owner(self, band: int) -> int:
         return bisect.bisect_right(self.runs, band, key=lambda run: run.start) - 1
 
+    def sample(self, bands: np.ndarray, count: int) -> list[int]:
+        """This rank's part of at most ``count`` of those bands, spread evenly, by its own index."""
+        chosen = bands[:: 1 + len(bands) // count].tolist()
+        return [band - self.own.start for band in chosen if band in self.own]
+
     def gather(self, values: ArrayLike) -> np.ndarray:
         """Values of some or all of each rank's bands, joined along the first axis."""
         parts = self.ranks.gather(np.asarray(values))

@@ -6,6 +6,7 @@ signs can have the visibilities of a point between them, and any gridder can pre
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -17,6 +18,8 @@ FREQUENCIES = np.linspace(0, 0.5, 129)  # cycles a pixel
 # The least weight of a frequency. Flagged baselines are predicted too, down to 3 pixels a fringe,
 # and beyond that some weight keeps a kernel tame at the image's edge.
 _PREDICTED, _UNMEASURED = 1e-2, 1e-9
+_ORDERS = 12
+_AS_GOOD = 1e-4  # a fit with a kernel that has this error converges to the true point's
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,14 @@ class Stamps:
         return _overlaps(self.origins, self.lengths, self.taps, first, second, kernels)
 
 
+class Drawing(NamedTuple):
+    """How a model shows its components."""
+
+    components: Components
+    stamps: Stamps
+    is_exact: np.ndarray  # whether each one's stamp is as good as the point itself
+
+
 class Pen:
     """Finds the least-squares kernel of each point, as small as its brightness allows."""
 
@@ -96,7 +107,7 @@ class Pen:
         self._room = np.full(allowed.shape, WIDEST, np.int32)
         if not allowed.all():
             self._room = ndimage.distance_transform_cdt(allowed, "chessboard") - 1
-        self._solver = cache(self._make_solver)
+        self._series = cache(self._make_series)
         reaches = range(1, WIDEST // 2 + 1)
         self._errors = np.array([max(self._error(a, n) for a in (0, 1)) for n in reaches])
 
@@ -127,16 +138,36 @@ class Pen:
                 taps[alike, axis, :, :length] = self._taps(axis, length, offsets[alike])
         return Stamps(first, stop - first, taps)
 
+    def drawing(self, components: Components, stamps: Stamps, precision: np.ndarray) -> Drawing:
+        """Of stamps that were to have that precision."""
+        room = np.minimum(
+            components.positions - stamps.origins + 1,
+            stamps.origins + stamps.lengths - components.positions,
+        )
+        reach = np.minimum(np.ceil(room).astype(int).min(axis=1), stamps.lengths.min(axis=1) // 2)
+        errors = np.append(np.inf, self._errors)[np.maximum(reach, 0)]
+        return Drawing(components, stamps, errors <= np.maximum(precision, _AS_GOOD))
+
     def _taps(self, axis: int, length: int, offsets: np.ndarray) -> np.ndarray:
-        targets = np.stack([_fringes(offsets), _fringes(offsets, derivative=True)], axis=1)
-        taps = np.einsum("kdf,nf->kdn", targets, self._solver(axis, length))
+        # They are smooth in the offset, so within a pixel a short Chebyshev series holds them.
+        below = np.floor(offsets)
+        angles = np.arccos(2 * (offsets - below) - 1)
+        series = self._series(axis, length)[np.clip(below.astype(int) + 1, 0, length)]
+        taps = np.einsum("ko,kodn->kdn", np.cos(angles[:, None] * np.arange(_ORDERS)), series)
         on_pixel = offsets == np.rint(offsets)
         taps[on_pixel, 0] = offsets[on_pixel, None] == np.arange(length)
         return taps
 
-    def _make_solver(self, axis: int, length: int) -> np.ndarray:
-        amplitudes = self._amplitudes[axis]
-        return np.linalg.pinv((_fringes(np.arange(length)) * amplitudes).T) * amplitudes
+    def _make_series(self, axis: int, length: int) -> np.ndarray:
+        """``(pixel from −1, order, value or derivative, tap)``"""
+        amplitudes, angles = self._amplitudes[axis], np.pi * (np.arange(_ORDERS) + 0.5) / _ORDERS
+        solver = np.linalg.pinv((_fringes(np.arange(length)) * amplitudes).T) * amplitudes
+        nodes = (np.arange(-1, length)[:, None] + (np.cos(angles) + 1) / 2).ravel()
+        targets = np.stack([_fringes(nodes), _fringes(nodes, derivative=True)], axis=1)
+        values = np.einsum("kdf,nf->kdn", targets, solver).reshape(-1, _ORDERS, 2, length)
+        weights = np.cos(np.outer(range(_ORDERS), angles)) * (2 / _ORDERS)
+        weights[0] /= 2
+        return np.einsum("oj,pjdn->podn", weights, values)
 
     def _error(self, axis: int, reach: int) -> float:
         """The rms error in the visibilities of a point half way between two pixels."""

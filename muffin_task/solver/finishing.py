@@ -1,5 +1,6 @@
 """From the solver's diffuse cube and components to the sky that the caller gets."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +11,14 @@ from muffin_task.deconvolution.norms import energy, finite_part, mean_flux, norm
 from muffin_task.deconvolution.observation import Observation
 from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.result import Record
+from muffin_task.operators.tiling import Tiled
+from muffin_task.runtime.cold import cold_zeros
 from muffin_task.sky.components import Components
 from muffin_task.solver.components.fit import ComponentFit, Errors
+from muffin_task.solver.data_terms.patch import Elsewhere
 from muffin_task.solver.detection.survey import Detection
 from muffin_task.solver.detection.unmeasured_flux import flux_doubt
 from muffin_task.solver.iteration.stopping import compare_with_truth
-from muffin_task.solver.priors.debiasing import debias
 
 _CONFIDENCE, _TOLERABLE = 3, 0.05  # in σ, and as a part of the flux
 
@@ -34,26 +37,27 @@ class FinishedSky:
 
 
 def finish_sky(
-    diffuse: np.ndarray, support: np.ndarray, detection: Detection, fit: ComponentFit, task: Task
+    diffuse: Tiled, support: np.ndarray, detection: Detection, fit: ComponentFit, task: Task
 ) -> FinishedSky:
-    """``diffuse`` is overwritten."""
-    observation, share, components = fit.matched.observation, task.share, detection.components
+    """``support`` is on the atlas too, which is overwritten."""
+    observation, share, (tiling, atlas) = fit.matched.observation, task.share, diffuse
     live, unit = observation.all_live, observation.flux_unit
-    residual = observation.residual(diffuse + fit.draw(components))
-    warnings = []
-    if task.settings.has_components and not detection.is_shallow and share.any(diffuse):
-        debias(diffuse, residual, support, fit.matched, task.settings.positivity)
-        residual = observation.residual(diffuse + fit.draw(components))
+    components, warnings, fit.is_fine = detection.components, [], detection.is_shallow
+    if task.settings.has_components and not detection.is_shallow and share.any(atlas):
         doubt = _CONFIDENCE * flux_doubt(diffuse, fit.matched, fit.noise)
-        flux = mean_flux(share, np.abs(diffuse)) + np.abs(components.fluxes).sum() / share.bands
+        flux = mean_flux(share, np.abs(atlas)) + np.abs(components.fluxes).sum() / share.bands
         if doubt > _TOLERABLE * flux:
             warnings.append(
                 "the data hardly constrain the total flux, which could be off by "
                 f"{doubt / flux:.0%} or more. Add shorter baselines, or give a tight mask"
             )
     table = blank_table(0, share.bands)
-    if len(components):
-        components, errors = fit.finish(components, residual, detection.quiet)
+    if not len(components):
+        residual = observation.residual(fit.sky(components, diffuse))
+    else:
+        left, errors = fit.finish(fit.start(components, diffuse, False), detection.quiet)
+        components, residual = left.components, left.residual
+        del left
         places = np.arange(share.bands) if task.frequencies is None else np.log(task.frequencies)
         order = live[np.argsort(places[live])]
         flagged = np.setdiff1d(range(share.bands), live)
@@ -67,16 +71,30 @@ def finish_sky(
                 np.recarray
             )
     if task.settings.applied_reweighting == "local":
-        interpolate_flagged(diffuse, live, task.frequencies, share)
-        diffuse *= support
-    diffuse *= unit
-    model, support = diffuse, np.broadcast_to(support, diffuse.shape)
+        interpolate_flagged(atlas, live, task.frequencies, share)
+        atlas *= support
+    atlas *= unit
+    model = whole = _whole(diffuse.plane, residual)
+    allowed = np.broadcast_to(tiling.scatter(support), residual.shape)
     if len(components):
-        drawn = fit.draw(components)
-        model, support = diffuse + unit * drawn, support | (drawn != 0)
+        drawn, allowed = fit.sky(components).plane, allowed.copy()
+
+        def with_components(band: int) -> np.ndarray:
+            points = drawn(band)
+            allowed[band] |= points != 0
+            return diffuse.plane(band) + unit * points
+
+        model = _whole(with_components, residual)
     return FinishedSky(
-        model, diffuse, observation.for_caller(residual), support, table, components, warnings
+        model, whole, observation.for_caller(residual), allowed, table, components, warnings
     )
+
+
+def _whole(plane: Callable[[int], np.ndarray], like: np.ndarray) -> np.ndarray:
+    cube = cold_zeros(like.shape, like.dtype)
+    for band in range(len(cube)):
+        cube[band] = plane(band)
+    return cube
 
 
 def describe_sky(
@@ -89,7 +107,7 @@ def describe_sky(
     record["residual_rms"] = float(np.sqrt(squares.sum() / observation.valid_count))
     if truth is not None:
         error = truth - (sky.model / observation.flux_unit).astype(truth.dtype)
-        compare_with_truth(observation, error, norm(share, truth), record)
+        compare_with_truth(observation, error, norm(share, truth), record, Elsewhere())
 
 
 def _tabulate(

@@ -9,24 +9,26 @@ from typing import Protocol
 
 import numpy as np
 
-from muffin_task.deconvolution.norms import band_mean, norm
+from muffin_task.deconvolution.observation import Given
 from muffin_task.deconvolution.overrides import check_overrides
 from muffin_task.deconvolution.protocol import Cycle, Pause, Snapshot, Task
 from muffin_task.deconvolution.result import Result, new_record
+from muffin_task.operators.tiling import Tiled, Tiling
 from muffin_task.runtime.state import ByBand, Saved, State, unwrap
 from muffin_task.sky.components import Components
-from muffin_task.solver.components.joint import JointSky
+from muffin_task.solver.components.joint import JointSky, tiling_for
 from muffin_task.solver.components.matched_filter import MatchedFilter
 from muffin_task.solver.data_terms.choice import DataTerms
-from muffin_task.solver.data_terms.patch import Patch
+from muffin_task.solver.data_terms.patch import Patch, Sky, make_patch
 from muffin_task.solver.detection.survey import Detection, Survey, component_fit
 from muffin_task.solver.finishing import describe_sky, finish_sky
 from muffin_task.solver.iteration.epochs import Epochs
 from muffin_task.solver.iteration.step_sizes import AdaptiveSteps, StepRule
 from muffin_task.solver.iteration.stopping import History, Monitor
+from muffin_task.solver.priors.debiasing import debias
 from muffin_task.solver.priors.refining import Refining
 from muffin_task.solver.priors.regularisation import Regularisation, Weights
-from muffin_task.solver.tuning.richest_part import patch_for_tuning
+from muffin_task.solver.tuning.richest_part import is_too_little_to_tune, patch_for_tuning
 from muffin_task.solver.tuning.self_tuning import (
     LEAST_ITERATIONS_TO_TUNE,
     RiskEstimator,
@@ -62,6 +64,7 @@ class MinorCycle:
         self._task, self._resumed, self._pause = task, resumed, pause
         self._saved: State = resumed.workspace.pop("cycle", {})
         self._is_exact = bool(self._saved)
+        self._is_plain = self._settings.applied_reweighting == "none" and not self._settings.tuned
         self._records = list(resumed.history)
         self._finished: State = {}  # what the finished stages have left
         self._detection: Detection
@@ -70,61 +73,61 @@ class MinorCycle:
         self.snapshot: Callable[[], Snapshot] = Snapshot
         self.warm_start: WarmStart | None = None  # for the next cycle
 
-    def run(self, cycle: Cycle) -> Result:
+    def run(self, cycle: Cycle, given: Given) -> Result:
         settings = self._settings
         with self._timed("survey"):
-            patch = self._prepare(self._floor(cycle))
-        if self._warm and not self._detection.inherited:
+            diffuse = self._prepare(cycle, given)
+        if self._warm and not (self._detection.inherited and self._warm.tiling == diffuse.tiling):
             self._warm.variables = None
-        support, weights = patch.support, self._regularisation.starting_weights()
-        model, reason, variables, factors = patch.estimate, "converged", None, {}
+        weights = self._regularisation.starting_weights()
+        reason, variables, factors = "converged", None, {}
         if self._detection.is_shallow:
             reason = "deferred"
-        elif settings.tol and not self._share.any(support):
+        elif settings.tol and not self._share.any(self._support.atlas):
             if not len(self._detection.components):
                 self._warnings.append(
                     "no emission stands out from the noise, so the model is empty"
                 )
                 reason = "no_emission"
         else:
+            patch = self._patch(diffuse, self._start(given))
             self._finished["weights"] = weights = self._choose_weights(patch, weights)
-            del self._finished["estimate"], model
+            del self._finished["estimate"], diffuse
+            self._finished["patch"] = patch.state()
             factors = {
                 name: weights[name] / self._regularisation.typical[name] for name in settings.tuned
             }
             with self._timed("solving"):
-                # A shift is linear only nearly, and nothing would follow to make up for that.
-                joint = JointSky(self._fit, self._detection.components, support, movable=False)
-                epochs = self._start_epochs(patch, weights, joint)
-                del patch
-                model, reason = self._solve(epochs, joint, weights)
-                if cycle.number:
-                    variables, model = variables_of(epochs.run, epochs.steps), model.copy()
-                del epochs
-        result = self._result(model, support, weights, reason)
+                if "patch" in self._saved:
+                    patch = patch.restored(unwrap(self._saved.pop("patch")))
+                diffuse, reason, variables = self._solve(patch, weights, bool(cycle.number))
+                del patch, self._finished["patch"]
+        result = self._result(diffuse, weights, reason, bool(cycle.number))
         if cycle.number:
-            self.warm_start = WarmStart(
-                self._observation.flux_unit, self._detection, factors, variables
-            )
+            unit, tiling = self._observation.flux_unit, diffuse.tiling
+            self.warm_start = WarmStart(unit, self._detection, factors, tiling, variables)
         return result
 
-    def _floor(self, cycle: Cycle) -> float:
-        """Below this, the errors of the PSF would pass for sources until the next major cycle."""
-        if not (cycle.may_defer and self._settings.has_components):
-            return 0.0
-        observation = self._observation
-        base = observation.base
-        residual = observation.data if base is None else observation.residual(base)
-        return cycle.psf_error * float(np.abs(band_mean(self._share, residual)).max())
-
-    def _solve(self, epochs: Epochs, joint: JointSky, weights: Weights) -> tuple[np.ndarray, str]:
-        self._drive("solving", epochs, lambda: self._describe(epochs.run.model, weights))
-        self._detection = replace(self._detection, components=joint.components_after(epochs.run))
-        if epochs.stop_reason == "converged":
+    def _solve(self, patch: Patch, weights: Weights, keep: bool) -> tuple[Tiled, str, State | None]:
+        """Also returns why it stopped and, if they are to be kept, its variables."""
+        # A shift is linear only nearly, and nothing would follow to make up for that.
+        joint = JointSky(self._fit, self._detection.components, self._support, movable=False)
+        epochs = self._start_epochs(patch, weights, joint)
+        run = epochs.run
+        self._drive("solving", epochs, lambda: self._describe(run.model, weights))
+        self._detection = replace(self._detection, components=joint.components_after(run))
+        if (reason := epochs.stop_reason) == "converged":
             logger.info("the solver settled after %d iterations", len(self._records))
         elif self._settings.tol:
             self._warnings.append(f"not converged after {epochs.niter} iterations; raise niter")
-        return epochs.run.model, epochs.stop_reason
+        variables = variables_of(run, epochs.steps) if keep else None
+        model, whole = run.model.copy() if keep else run.model, run.whole_model()
+        epochs = run = None  # type: ignore[assignment]
+        if self._settings.has_components and self._share.any(model):
+            matched = MatchedFilter(patch.observation, self._detection.white)
+            residual = patch.observation.residual(whole)
+            debias(model, residual, patch.support, matched, self._settings.positivity)
+        return Tiled(self._support.tiling, model), reason, variables
 
     def _drive(self, name: str, stage: Stage, describe: Callable[[], Snapshot]) -> None:
         if name in self._saved:
@@ -144,70 +147,77 @@ class MinorCycle:
     def _describe(self, model: np.ndarray, weights: Weights | None = None) -> Snapshot:
         observation, detection = self._observation, self._detection
         found = {n: w * self._regularisation.units.weight for n, w in (weights or {}).items()}
+        sky = self._fit.sky(detection.components, Tiled(self._support.tiling, model))
+        model = np.array([sky.plane(band) * observation.flux_unit for band in range(len(model))])
         return Snapshot(
-            model=(model + self._fit.draw(detection.components)) * observation.flux_unit,
+            model=model,
             support=np.broadcast_to(detection.support, model.shape),
             noise=detection.noise * observation.dirty_units,
             weights=found or self._resumed.weights,
         )
 
-    def _prepare(self, floor: float) -> Patch:
-        """Find what the settings leave open."""
+    def _prepare(self, cycle: Cycle, given: Given) -> Tiled:
+        """Find what the settings leave open, and the first estimate."""
         settings, overrides, observation = self._settings, self._overrides, self._observation
         reweighting, finished, saved = settings.applied_reweighting, self._finished, self._saved
-        plain = reweighting == "none" and not settings.tuned
         if "detection" in saved:
             self._detection = Detection.from_saved(unwrap(saved.pop("detection")))
-            estimate = unwrap(saved.pop("estimate", np.zeros_like(observation.data)))
+            tiling = Tiling.from_state(saved.pop("tiling"))
+            blank = np.zeros((observation.bands, *tiling.shape), observation.dtype)
+            diffuse, is_new = Tiled(tiling, unwrap(saved.pop("estimate", blank))), False
         else:
-            estimate = self._survey(plain, floor)
+            diffuse, is_new = self._survey(cycle, given), True
         detection = self._detection
-        finished |= {"detection": detection.state(), "estimate": ByBand(estimate)}
         self._fit = component_fit(MatchedFilter(observation, detection.white), self._task)
         self._fit.noise = detection.flux_noise
         support = detection.support if overrides.support is None else overrides.support
         support = self._terms.knowable(support, detection.white)
         support = support if observation.window is None else support & observation.window
-        support = np.ascontiguousarray(support)  # so that a resumed run takes the same kernels
         noise = detection.noise if overrides.noise is None else overrides.noise
         self._report(noise, support)
+        if is_new:
+            # Other priors are those of the paper, whose wavelets span the image.
+            tiling = Tiling.whole(observation.shape)
+            if reweighting == "local":
+                earlier = self._warm.tiling if self._warm and detection.inherited else None
+                tiling = tiling_for(self._fit, detection.components, support, earlier)
+            diffuse = diffuse.on(tiling)
+        self._support, estimate = Tiled.of(support, tiling), diffuse.atlas
+        finished |= {"detection": detection.state(), "tiling": tiling.state()}
+        finished["estimate"] = ByBand(estimate)
 
         if reweighting == "paper" and overrides.start is not None:
             estimate[...] = overrides.start  # the paper takes α and β from the starting model
-        estimate *= support
-        patch = Patch(self._terms, support, detection.quiet, estimate, estimate, overrides.truth)
-        self._regularisation = Regularisation(settings, patch, detection.white, noise)
+        estimate *= self._support.atlas
+        self._regularisation = Regularisation(
+            settings, observation, estimate, detection.white, noise
+        )
         if "regularisation" in saved:
             self._regularisation.restore(unwrap(saved.pop("regularisation")))
         finished["regularisation"] = self._regularisation.state()
-        finished["step"] = saved.pop("step") if "step" in saved else self._refine(patch)
+        finished["step"] = saved.pop("step") if "step" in saved else self._refine(diffuse)
         finished["detection"] = self._detection.state()
+        return diffuse
 
-        resumed, start = self._resumed, overrides.start
+    def _start(self, given: Given) -> np.ndarray | None:
+        """The whole sky from which to solve, if that is not the first estimate."""
+        resumed, start = self._resumed, self._overrides.start
         if resumed.stage == "solving" and resumed.model is not None and not self._is_exact:
-            start = self._in_own_units(resumed.model)
-        elif start is None and plain and settings.solver == "paper" and observation.base is None:
-            start = np.zeros_like(estimate)  # as the authors do
-        return self._without_components(patch, start)
+            return (resumed.model / self._observation.flux_unit).astype(self._observation.dtype)
+        if start is None and self._is_plain and self._settings.solver == "paper" and not given.base:
+            return np.zeros(self._observation.data.shape, self._observation.dtype)  # as the authors
+        return start
 
-    def _without_components(self, patch: Patch, start: np.ndarray | None = None) -> Patch:
-        """``start`` is a whole sky."""
-        drawn, truth = self._fit.draw(self._detection.components), patch.truth
-        patch = replace(patch, terms=patch.terms.without(drawn))
-        if truth is not None:
-            patch = replace(patch, truth=truth - drawn, truth_norm=norm(self._share, truth))
-        if start is None:
-            return patch
-        # Where there is a component, the survey knows better how much of the flux is diffuse.
-        covered = self._fit.stamps(self._detection.components).footprint(self._observation.shape)
-        return replace(patch, start=np.where(covered, patch.estimate, start))
+    def _patch(self, diffuse: Tiled, start: np.ndarray | None = None) -> Patch:
+        detection, truth = self._detection, self._overrides.truth
+        sky = Sky(detection.components, diffuse, self._support.atlas, detection.quiet)
+        return make_patch(self._terms, self._fit, sky, start, truth)
 
-    def _survey(self, plain: bool, floor: float) -> np.ndarray:
-        """Returns the first estimate."""
+    def _survey(self, cycle: Cycle, given: Given) -> Tiled:
         settings, overrides, observation = self._settings, self._overrides, self._observation
-        base, earlier = observation.base, self._warm.detection if self._warm else None
+        earlier = self._warm.detection if self._warm else None
         if (
-            plain
+            self._is_plain
             and settings.noise_model != "auto"
             and overrides.noise is not None
             and overrides.support is not None
@@ -223,10 +233,16 @@ class MinorCycle:
                 np.ones(self._share.bands),
                 inherited=earlier is not None,
             )
-            return np.zeros_like(observation.data) if base is None else base.copy()
-        survey = Survey(self._terms, self._task, floor)
-        if base is not None and earlier is not None:
-            survey.start_from(base, earlier)
+            model = np.zeros(observation.data.shape, observation.dtype)
+            for band in range(len(model) if given.base else 0):
+                model[band] = given.base(band)  # type: ignore[misc]
+            return Tiled(Tiling.whole(observation.shape), model)
+        # Below this, the errors of the PSF would pass for sources until the next major cycle.
+        may_defer = cycle.may_defer and settings.has_components
+        floor = may_defer * cycle.psf_error * float(np.abs(given.left).max())
+        survey = Survey(self._terms, self._task, given, floor)
+        if earlier is not None:
+            survey.start_from(earlier)
         self._drive("survey", survey, Snapshot)
         self._detection = self._with_resumed(survey.detection)
         return survey.model
@@ -239,7 +255,9 @@ class MinorCycle:
 
     def _report(self, noise: np.ndarray, support: np.ndarray) -> None:
         observation, share = self._observation, self._share
-        fractions = np.broadcast_to(support.mean(axis=(1, 2)), observation.bands)
+        fractions = np.broadcast_to(
+            [np.count_nonzero(s) / s.size for s in support], observation.bands
+        )
         logger.info(
             "%s noise, rms %.3g%s; %d components, and diffuse emission in %.1f%% of the cube",
             "white" if self._detection.white else "interferometer",
@@ -258,21 +276,21 @@ class MinorCycle:
                 "taken for emission; use mask 'auto', or a PSF of twice the image's size"
             )
 
-    def _refine(self, patch: Patch) -> float | None:
+    def _refine(self, diffuse: Tiled) -> float | None:
         """Returns the primal step to go on with."""
         detection, is_local = self._detection, self._settings.applied_reweighting == "local"
-        has_model = "refining" in self._saved or self._share.any(patch.estimate)
+        has_model = "refining" in self._saved or self._share.any(diffuse.atlas)
         if detection.inherited or detection.is_shallow or not (is_local and has_model):
             return detection.step
-        joint = JointSky(self._fit, detection.components, patch.support)
+        joint = JointSky(self._fit, detection.components, self._support)
         refining = Refining(
-            self._without_components(patch),
+            self._patch(diffuse),
             joint,
             self._regularisation,
             detection.step,
             lambda done: self._progress("survey", detection.iterations + done),
         )
-        self._drive("refining", refining, lambda: self._describe(patch.estimate))
+        self._drive("refining", refining, lambda: self._describe(diffuse.atlas))
         self._detection = replace(
             detection,
             components=joint.components_after(refining.run),
@@ -295,6 +313,8 @@ class MinorCycle:
             return weights | {name: resumed.weights[name] / unit for name in settings.tuned}
         if not settings.tuned or settings.iteration_limit < LEAST_ITERATIONS_TO_TUNE:
             return weights
+        if settings.tuning == "auto" and is_too_little_to_tune(patch, regularisation.scales.flux):
+            return weights | {name: regularisation.typical[name] for name in settings.tuned}
         with self._timed("tuning"):
             return self._tune(patch, weights)
 
@@ -341,16 +361,11 @@ class MinorCycle:
         history.component_flux = self._detection.components.fluxes.sum() / self._share.bands
         return Epochs(run, steps, monitor, history, settings.iteration_limit, settings.tol)
 
-    def _in_own_units(self, model: np.ndarray) -> np.ndarray:
-        return (model / self._observation.flux_unit).astype(self._observation.dtype)
-
-    def _result(
-        self, model: np.ndarray, support: np.ndarray, weights: Weights, reason: str
-    ) -> Result:
+    def _result(self, diffuse: Tiled, weights: Weights, reason: str, keep: bool) -> Result:
         settings, regularisation = self._settings, self._regularisation
         observation, unit = self._observation, regularisation.units.weight
         with self._timed("solving"):
-            sky = finish_sky(model, support, self._detection, self._fit, self._task)
+            sky = finish_sky(diffuse, self._support.atlas, self._detection, self._fit, self._task)
         self._detection = replace(self._detection, components=sky.components)
         if settings.has_components and reason != "no_emission":
             if not self._records:
@@ -375,6 +390,7 @@ class MinorCycle:
             survey_iterations=self._detection.iterations,
             timings=self._timings,
             warnings=self._warnings + sky.warnings,
+            _drawing=self._fit.drawing(sky.components, observation.flux_unit) if keep else None,
         )
 
     @contextmanager

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from muffin_task.deconvolution.memory import check_memory
-from muffin_task.deconvolution.observation import free_pixels, observe
+from muffin_task.deconvolution.norms import band_mean
+from muffin_task.deconvolution.observation import Given, free_pixels, observe
 from muffin_task.deconvolution.protocol import Cycle, Pause, Snapshot, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.errors import DivergenceError
@@ -52,19 +53,22 @@ class Muffin:
         with Team(share.ranks.threads(settings.threads)) as team:
             observation = observe(cycle, self._task, team)
             free = free_pixels(observation, settings)
-            if cycle.model is not None and share.any(cycle.model):
+            given = Given(band_mean(share, observation.data), None)
+            if (model := cycle.model) is not None and share.any([plane.any() for plane in model]):
                 # The priors belong on the whole model.
-                unit = self._warm.flux_unit if self._warm else None
-                observation = observation.plus_model(cycle.model * free, unit)
+                unit, kept = observation.flux_unit, self._warm.flux_unit if self._warm else None
+                observation = observation.plus_model(model, free, kept)
+                left = given.left * (unit / observation.flux_unit)
+                given = Given(left, observation.scaled(model, free))
             else:
                 self._warm = None
-            result = self._solve_or_retry(DataTerms(observation), cycle, pause)
-        if cycle.model is not None:
+            result = self._solve_or_retry(DataTerms(observation), cycle, given, pause)
+        if cycle.model is not None and not free.all():
             for cube in (result.model, result.diffuse):
                 np.copyto(cube, cycle.model, where=~free, casting="same_kind")
         return result
 
-    def _solve_or_retry(self, terms: DataTerms, given: Cycle, pause: Pause) -> Result:
+    def _solve_or_retry(self, terms: DataTerms, of: Cycle, given: Given, pause: Pause) -> Result:
         task, resumed, self._resumed = self._task, self._resumed, Snapshot()
         terms.psf.is_indefinite = resumed.workspace.get("indefinite", False)
 
@@ -72,7 +76,7 @@ class Muffin:
             cycle = MinorCycle(terms, task, self._warm, resumed, pause)
             self._running = cycle, terms, is_retry
             try:
-                result = cycle.run(given)
+                result = cycle.run(of, given)
             finally:
                 self._running = None
             self._warm = cycle.warm_start

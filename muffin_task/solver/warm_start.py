@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from muffin_task.operators.tiling import Tiling
 from muffin_task.runtime.state import State, unwrap
 from muffin_task.solver.detection.survey import Detection
 from muffin_task.solver.iteration.primal_dual import Iteration
@@ -14,15 +15,17 @@ class WarmStart:
     flux_unit: float  # the solver's, in which the rest is given
     detection: Detection
     factors: dict[str, float]  # the tuned weights over the typical ones
-    variables: State | None  # of the iteration, until the next one has taken them over
+    tiling: Tiling
+    variables: State | None  # of the iteration on that, until the next one has taken them over
 
     def state(self) -> State:
-        return {**vars(self), "detection": self.detection.state()}
+        return {**vars(self), "detection": self.detection.state(), "tiling": self.tiling.state()}
 
     @classmethod
     def from_state(cls, state: State) -> "WarmStart":
         detection = Detection.from_saved(unwrap(state["detection"]))
-        return cls(state["flux_unit"], detection, state["factors"], state["variables"])
+        tiling = Tiling.from_state(state["tiling"])
+        return cls(state["flux_unit"], detection, state["factors"], tiling, state["variables"])
 
     def give_to(self, run: Iteration, steps: StepRule) -> None:
         """Let a new run on new data go on from the last one's prior and variables."""

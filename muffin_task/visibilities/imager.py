@@ -1,27 +1,29 @@
 """The dirty cube, the PSF and the residuals of one Stokes parameter, in this rank's bands."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from muffin_task.deconvolution.protocol import Cycle
+from muffin_task.deconvolution.protocol import Cycle, Parts
+from muffin_task.runtime.cold import cold_zeros
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
 from muffin_task.visibilities.dataset import Dataset
+from muffin_task.visibilities.direct_sum import is_cheaper
 from muffin_task.visibilities.gridding import Gridder
 from muffin_task.visibilities.mosaic import Mosaic, View
-from muffin_task.visibilities.prediction import Sky
 from muffin_task.visibilities.samples import Samples
+from muffin_task.visibilities.sky_model import Sky, list_sources
 from muffin_task.visibilities.slopes import band_slopes
 
 _STREAM = 0x56495353  # keeps the probe apart from other numbers drawn with the same seed
-_NEGLIGIBLE = 0.3  # of the noise, for a bound that the effect in an image stays far below
+_RESIDUAL_SLACK = 100  # its error is a part of the residual itself, not of the sky
 _MOSAIC_PSF_ERROR = 0.1  # its sidelobes change from place to place by a good part of themselves
 
-# Of a band, a pointing, its view, a batch of its samples and their weights: what is to be gridded.
-Values = Callable[[int, int, View | None, np.ndarray, np.ndarray], np.ndarray]
+# Of a band, a pointing, its view and a batch of its samples: what is to be gridded.
+Values = Callable[[int, int, View | None, np.ndarray], np.ndarray]
 
 
 class Imager:
@@ -47,63 +49,73 @@ class Imager:
     def first_cycle(self, seed: int | None) -> Cycle:
         """Without a seed it has no probe."""
 
-        def noise(
-            band: int, _: int, __: View | None, samples: np.ndarray, ___: np.ndarray
-        ) -> np.ndarray:
+        def noise(band: int, _: int, __: View | None, samples: np.ndarray) -> np.ndarray:
             thermal = randoms[band].standard_normal((len(samples), 2)).view(complex)[:, 0]
             return thermal * np.sqrt(self._samples.typical_weight(band) / samples["weight"])
 
         randoms = [np.random.default_rng([seed or 0, band, _STREAM]) for band in self._share.own]
-        psf = np.zeros((len(self._bands), *(2 * n for n in self._shape)), self._dtype)
-        self._team.map(lambda band: self._make_psf(band, psf[band]), self._bands)
-        probe = None if seed is None else self._image(noise)
-        cycle = Cycle(self.residual(None), psf, weights=self.mosaic.totals, probe=probe)
+        psf = cold_zeros((len(self._bands), *(2 * n for n in self._shape)), self._dtype)
+        self._team.map(lambda band: psf.__setitem__(band, self._psf(band)), self._bands)
+        # Noise looks the same without the w term.
+        probe = None if seed is None else self._image(noise, np.inf)
+        dirty = self.mosaic.blank(self._image(lambda *given: given[-1]["value"], 1))
+        cycle = Cycle(dirty, psf, weights=self.mosaic.totals, probe=probe)
         return cycle if self.mosaic.is_lone else replace(cycle, psf_error=_MOSAIC_PSF_ERROR)
 
-    def residual(self, model: np.ndarray | None, diffuse: np.ndarray | None = None) -> np.ndarray:
-        """``diffuse`` is the part of the model that is not components. All ranks must call it."""
-        sky = None if model is None else self.sky(model, diffuse)
+    def residual(self, model: np.ndarray, parts: Parts) -> np.ndarray:
+        """All ranks must call it."""
+        sky = self.sky(model, parts)
 
-        def left(
-            band: int, pointing: int, view: View | None, samples: np.ndarray, weights: np.ndarray
-        ) -> np.ndarray:
-            if sky is None:
-                return samples["value"]
+        def left(band: int, pointing: int, view: View | None, samples: np.ndarray) -> np.ndarray:
             seen = sky.seen(band, pointing, view)
-            matters = partial(_matters, samples, weights)
-            return samples["value"] - seen.predict(samples["uvw"], samples["offset"], matters)
+            return samples["value"] - seen.predict(samples["uvw"], samples["offset"])
 
-        return self.mosaic.blank(self._image(left))
+        return self.mosaic.blank(self._image(left, 1 if parts.noise is None else _RESIDUAL_SLACK))
 
-    def sky(self, model: np.ndarray, diffuse: np.ndarray | None = None) -> Sky:
-        """A component has its own index, and a kernel of both signs, so it is taken apart."""
-        bands, share, slopes = self._dataset.bands, self._share, None
-        if bands.has_slopes:
-            known = bands.frequencies, np.flatnonzero(share.gather(self.mosaic.totals)), share
-            slopes = band_slopes(model if diffuse is None else diffuse, *known)
-            if diffuse is not None:
-                slopes += band_slopes(model - diffuse, *known)
-        return Sky(model, slopes, self.mosaic, self._gridders)
+    def sky(self, model: np.ndarray, parts: Parts) -> Sky:
+        bands, share = self._dataset.bands, self._share
+        live = np.flatnonzero(share.gather(self.mosaic.totals))
 
-    def _image(self, values: Values) -> np.ndarray:
-        cube = np.zeros((len(self._bands), *self._shape), self._dtype)
+        def slopes_of(fluxes: np.ndarray) -> np.ndarray:
+            if not bands.has_slopes:
+                return np.zeros_like(fluxes)
+            return band_slopes(fluxes, bands.frequencies, live, share)
+
+        samples = float(share.gather(self._samples.counts).mean())
+        # Gridding them would take two calls, for their fluxes and their slopes.
+        if parts.drawing is not None and not (
+            self.mosaic.is_lone
+            and self._dtype == np.float32
+            and is_cheaper(len(parts.drawing.components) // 2, samples, math.prod(self._shape))
+        ):
+            parts = parts._replace(drawing=None)
+        noise = np.zeros(len(model)) if parts.noise is None else parts.noise
+        pixels, points = list_sources(model, parts, slopes_of, share)
+        return Sky(pixels, points, noise, self.mosaic, self._gridders)
+
+    def _image(self, values: Values, slack: float) -> np.ndarray:
+        cube = cold_zeros((len(self._bands), *self._shape), self._dtype)
 
         def add_band(band: int) -> None:
-            live = np.flatnonzero(self._samples.sums[band]).tolist()
+            live, plane = (
+                np.flatnonzero(self._samples.sums[band]).tolist(),
+                np.zeros(self._shape, self._dtype),
+            )
             for pointing, view in zip(live, self.mosaic.views(band, live), strict=True):
                 gridder = self._gridders[pointing]
                 for samples, weights in self._samples.batches(band, pointing):
                     weights /= self.mosaic.totals[band]
-                    image = gridder.image(
-                        samples["uvw"], weights * values(band, pointing, view, samples, weights)
-                    )
-                    cube[band][gridder.box] += image if view is None else view.factor * image
+                    weighted = weights * values(band, pointing, view, samples)
+                    image = gridder.image(samples["uvw"], weighted, slack)
+                    plane[gridder.box] += image if view is None else view.factor * image
+            cube[band] = plane
 
         self._team.map(add_band, self._bands)
         return cube
 
-    def _make_psf(self, band: int, psf: np.ndarray) -> None:
+    def _psf(self, band: int) -> np.ndarray:
         mosaic, (height, width) = self.mosaic, self._shape
+        psf = np.zeros((2 * height, 2 * width), self._dtype)
         for index in np.flatnonzero(self._samples.sums[band]).tolist():
             y, x = self._gridders[index].shape
             gridder = replace(
@@ -116,14 +128,4 @@ class Imager:
         if not mosaic.is_lone and mosaic.totals[band]:
             psf *= mosaic.psf_envelope(band)
         psf /= psf[height, width] or 1
-
-
-def _matters(samples: np.ndarray, weights: np.ndarray, slope: np.ndarray, flat: np.ndarray) -> bool:
-    """Whether the slope could show in a band's image, to judge by one batch of its samples.
-
-    The data's weights need not be calibrated, so the noise is that of what the model has left.
-    """
-    part = weights.sum()
-    most = np.abs(slope).sum() * np.sum(weights * np.abs(samples["offset"])) / part
-    noise = np.sqrt(np.sum((weights * np.abs(samples["value"] - flat)) ** 2) / (2 * part))
-    return bool(most > _NEGLIGIBLE * noise)
+        return psf

@@ -65,7 +65,8 @@ class Mosaic:
     def blank(self, cube: np.ndarray) -> np.ndarray:
         """NaN where no pointing sees."""
         if not self.is_lone and self.gains is not None:
-            cube[self.gains <= _BLANK] = np.nan
+            for plane, gain in zip(cube, self.gains, strict=True):
+                plane[gain <= _BLANK] = np.nan
         return cube
 
     def psf_envelope(self, band: int) -> np.ndarray:

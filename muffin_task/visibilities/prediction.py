@@ -1,8 +1,7 @@
-"""A model's visibilities."""
+"""Writing a model's visibilities to the Measurement Sets."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -14,51 +13,10 @@ from muffin_task.formats.measurement_set.subtables import Window
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
 from muffin_task.visibilities.dataset import Dataset
-from muffin_task.visibilities.gridding import Gridder
-from muffin_task.visibilities.mosaic import Mosaic, View
 from muffin_task.visibilities.phase_centres import turned
 from muffin_task.visibilities.samples import pointing_runs
+from muffin_task.visibilities.sky_model import Sky
 from muffin_task.visibilities.spectral_frame import Portion
-
-
-class Seen(NamedTuple):
-    """One band of a model as one pointing sees it."""
-
-    gridder: Gridder
-    image: np.ndarray
-    slope: np.ndarray | None  # by ln ν
-
-    def predict(
-        self,
-        uvw: np.ndarray,
-        offsets: np.ndarray,
-        matters: Callable[[np.ndarray, np.ndarray], bool] = lambda *_: True,
-    ) -> np.ndarray:
-        """``matters`` says, from the slope and the visibilities without it, whether to add it."""
-        if not (len(uvw) and self.image.any()):
-            return np.zeros(len(uvw), np.complex64)
-        values = self.gridder.predict(uvw, self.image)
-        if self.slope is not None and self.slope.any() and matters(self.slope, values):
-            values += offsets * self.gridder.predict(uvw, self.slope)
-        return values
-
-
-class Sky(NamedTuple):
-    """One Stokes parameter's model in this rank's bands."""
-
-    model: np.ndarray
-    slopes: np.ndarray | None
-    mosaic: Mosaic
-    gridders: Sequence[Gridder]  # by pointing
-
-    def seen(self, band: int, pointing: int, view: View | None) -> Seen:
-        gridder = self.gridders[pointing]
-        image = self.model[band][gridder.box]
-        slope = None if self.slopes is None else self.slopes[band][gridder.box]
-        if view is None:
-            return Seen(gridder, image, slope)
-        slope = None if slope is None else view.factor * slope + view.slope * image
-        return Seen(gridder, view.factor * image, slope)
 
 
 def save_model(

@@ -1,6 +1,7 @@
 """The samples of one Stokes parameter, sorted by band and pointing, with their weights."""
 
 import logging
+import math
 import zlib
 from collections.abc import Iterator
 from functools import partial
@@ -12,9 +13,11 @@ from muffin_task.errors import InputError
 from muffin_task.formats.measurement_set.correlations import recipe
 from muffin_task.formats.measurement_set.main_table import LOSSES, Chunk, MeasurementSet
 from muffin_task.formats.measurement_set.subtables import Window
+from muffin_task.operators.convolution import shape_of
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.imaging_kinds import parse_taper
 from muffin_task.runtime.share import Share
+from muffin_task.runtime.team import Team
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.phase_centres import turned
 from muffin_task.visibilities.spool import SAMPLE, Spool
@@ -30,7 +33,13 @@ class Samples:
     """Of this rank's bands. Creating it reads the Measurement Sets, once."""
 
     def __init__(
-        self, dataset: Dataset, imaging: Imaging, stokes: str, share: Share, spool: Spool
+        self,
+        dataset: Dataset,
+        imaging: Imaging,
+        stokes: str,
+        share: Share,
+        spool: Spool,
+        team: Team,
     ) -> None:
         self._dataset, self._share, self._spool = dataset, share, spool
         pointings, frequencies = dataset.pointings, dataset.bands.frequencies
@@ -42,37 +51,42 @@ class Samples:
             taper=parse_taper(imaging.taper) if imaging.taper else None,
             bandwidth=2 * float(np.ptp(frequencies)) / (frequencies.max() + frequencies.min()),
         )
-        shapes = [(y.stop - y.start, x.stop - x.start) for y, x in (p.box for p in pointings.all)]
-        self._weightings = [list(map(weighting, shapes)) for _ in share.own]
-        self.checksums, self._counts = [0] * len(share.own), [0] * len(share.own)
+        self._shapes = [shape_of(pointing.box) for pointing in pointings.all]
+        self.checksums, self.counts = [0] * len(share.own), [0] * len(share.own)
         self._load(stokes)
-        self._scales = np.ones((len(share.own), len(shapes)))
-        sums = np.array(
-            [
-                [sum(w.sum() for _, w in self.batches(b, p)) for p in range(len(shapes))]
-                for b in range(len(share.own))
-            ],
-            float,
-        )
+
+        def weigh(band: int) -> list[tuple[float, float]]:
+            return [self._weigh((band, n), weighting(s)) for n, s in enumerate(self._shapes)]
+
+        self._natural, sums = np.moveaxis(team.map(weigh, range(len(share.own))), 2, 0)
         if not share.any(sums):
             raise InputError(f"the taper {imaging.taper} leaves no baseline any weight")
         # Pointings count by their sensitivity, whatever the weighting makes of each one's sum.
-        natural = np.array([[w.natural_sum for w in row] for row in self._weightings]) * (sums > 0)
+        natural = self._natural * (sums > 0)
         self.sums = natural * _ratio(sums.sum(axis=1), natural.sum(axis=1))[:, None]
         self._scales = _ratio(self.sums, sums)
 
     def batches(self, band: int, pointing: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """With their imaging weights, which add up to `sums`."""
-        weighting = self._weightings[band][pointing]
-        for samples in self._spool.batches((band, pointing)):
-            yield (
-                samples,
-                weighting.apply(samples["uvw"], samples["weight"]) * self._scales[band, pointing],
-            )
+        for samples in self._spool.batches((band, pointing), math.prod(self._shapes[pointing])):
+            yield samples, samples["imaging"] * self._scales[band, pointing]
 
     def typical_weight(self, band: int) -> float:
         """The mean of the data's own."""
-        return sum(w.natural_sum for w in self._weightings[band]) / self._counts[band]
+        return float(self._natural[band].sum() / self.counts[band])
+
+    def _weigh(self, key: tuple[int, int], weighting: Weighting) -> tuple[float, float]:
+        """Returns the sums of the data's own weights, and of the imaging weights."""
+        for samples in self._spool.batches(key, math.prod(self._shapes[key[1]])):
+            weighting.count(samples["uvw"], samples["weight"])
+        sums = [0.0]
+
+        def apply(samples: np.ndarray) -> None:
+            samples["imaging"] = weighting.apply(samples["uvw"], samples["weight"])
+            sums.append(float(samples["imaging"].sum()))
+
+        self._spool.update(key, apply)
+        return weighting.natural_sum, sum(sums)
 
     def _load(self, stokes: str) -> None:
         dataset = self._dataset
@@ -120,7 +134,7 @@ class Samples:
             for chosen, pointing, rotation in runs:
                 rows, places = np.nonzero(weights[chosen])
                 rows, channels = chosen[rows], portion.channels[places]
-                samples = np.empty(len(rows), SAMPLE)
+                samples = np.zeros(len(rows), SAMPLE)
                 samples["uvw"], phases = turned(
                     chunk.uvw[rows] * per_metre[channels, None], rotation
                 )
@@ -133,13 +147,12 @@ class Samples:
         return counts
 
     def _keep(self, band: int, pointing: int, samples: np.ndarray) -> int:
-        samples = samples[
-            np.abs(samples["uvw"][:, :2]).max(axis=1) * self._dataset.pointings.cell < 0.5
-        ]
-        self._weightings[band][pointing].count(samples["uvw"], samples["weight"])
+        u, v, _ = np.abs(samples["uvw"]).T
+        if not (is_coarse := np.maximum(u, v) * self._dataset.pointings.cell < 0.5).all():
+            samples = samples[is_coarse]
         checked = samples.view(np.uint8).reshape(-1, SAMPLE.itemsize)[:, :_CHECKED_BYTES]
         self.checksums[band] = zlib.crc32(checked.tobytes(), self.checksums[band])
-        self._counts[band] += len(samples)
+        self.counts[band] += len(samples)
         self._spool.append((band, pointing), samples)
         return len(samples)
 

@@ -11,7 +11,7 @@ _STEEPEST = 6.0
 def band_slopes(
     cube: np.ndarray, frequencies: np.ndarray, live: np.ndarray, share: Share
 ) -> np.ndarray:
-    """dS/d(ln ν) in each pixel of this rank's bands, and 0 in those without data.
+    """dS/d(ln ν) of each source in this rank's bands, and 0 in those without data.
 
     ``frequencies`` are of all bands, and ``live`` indexes those with data. All ranks must call it.
 

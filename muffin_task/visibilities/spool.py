@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -10,9 +10,11 @@ import numpy as np
 
 from muffin_task.errors import InputError
 
-# uvw is in wavelengths, and offset is ν / ν_band − 1.
-SAMPLE = np.dtype([("uvw", "f8", 3), ("value", "c8"), ("weight", "f8"), ("offset", "f8")])
-BATCH = 1 << 20  # samples gridded at once
+# uvw is in wavelengths, offset is ν / ν_band − 1, and "imaging" is the weight in the image.
+SAMPLE = np.dtype(
+    [("uvw", "f8", 3), ("value", "c8"), ("weight", "f8"), ("offset", "f8"), ("imaging", "f8")]
+)
+BATCH = 1 << 18  # samples gridded at once, unless the image has more pixels
 
 
 class Spool:
@@ -45,18 +47,34 @@ class Spool:
             ) from error
         self._pieces.setdefault(key, []).append(range(start, start + samples.nbytes))
 
-    def batches(self, key: Hashable) -> Iterator[np.ndarray]:
+    def pieces(self, key: Hashable) -> Iterator[np.ndarray]:
         """Several threads may read at once."""
-        waiting: list[np.ndarray] = []
         for piece in self._pieces.get(key, ()):
             if isinstance(piece, range):
                 assert self._file is not None
                 piece = np.frombuffer(
                     os.pread(self._file.fileno(), len(piece), piece.start), SAMPLE
                 )
+            yield piece
+
+    def update(self, key: Hashable, change: Callable[[np.ndarray], None]) -> None:
+        for place, samples in zip(self._pieces.get(key, ()), self.pieces(key), strict=True):
+            change(samples := samples.copy() if isinstance(place, range) else samples)
+            if isinstance(place, range) and self._file is not None:
+                os.pwrite(self._file.fileno(), samples.view(np.uint8).data, place.start)
+
+    def batches(self, key: Hashable, pixels: int) -> Iterator[np.ndarray]:
+        """For an image of that many pixels, whose FFTs each batch needs anew."""
+        waiting: list[np.ndarray] = []
+        for piece in self.pieces(key):
             waiting.append(piece)
-            if sum(map(len, waiting)) >= BATCH:
-                batch, waiting = np.concatenate(waiting), []
+            if sum(map(len, waiting)) >= max(BATCH, pixels // 4):
+                batch, waiting = _joined(waiting), []
                 yield batch
         if waiting:
-            yield np.concatenate(waiting)
+            yield _joined(waiting)
+
+
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    """As bytes, since records are copied field by field."""
+    return np.concatenate([piece.view(np.uint8) for piece in pieces]).view(SAMPLE)

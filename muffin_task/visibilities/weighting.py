@@ -1,5 +1,7 @@
 """The imaging weights of one pointing in one band."""
 
+from functools import cached_property
+
 import numpy as np
 
 from muffin_task.options.imaging_kinds import Taper
@@ -47,8 +49,11 @@ class Weighting:
             cells = self._bandwidth * np.hypot(*(uvw[:, :2] * self._shape[::-1] * self._cell).T)
             short = np.minimum(cells, 1)
             density = density / np.where(cells < 1, (4 - short) / (4 - 2 * short), cells + 0.5)
-        mean_density = np.sum(self._density**2) / self._density.sum()
-        return 1 + density * (5 * 10.0**-self._robust) ** 2 / mean_density
+        return 1 + density * (5 * 10.0**-self._robust) ** 2 / self._mean_density
+
+    @cached_property
+    def _mean_density(self) -> float:
+        return float(np.sum(self._density**2) / self._density.sum())
 
     def _cells(self, uvw: np.ndarray) -> np.ndarray:
         """In the half plane with u ≥ 0, since a sample stands for its mirror image too."""

@@ -117,7 +117,7 @@ def small_psf_loop(data, progress=ignore_progress, **options):
 
 
 def test_cycles_remove_the_sidelobes_that_a_small_psf_leaves():
-    data = observe(points(4, (64, 64), count=10, decades=2) + 0.002 * galaxy(4), 1e-3, array="arms")
+    data = observe(points(4, (64, 64), count=10, decades=2) + 0.01 * galaxy(4), 1e-3, array="arms")
     result = small_psf_loop(data)
     assert result.cycles[0]["residual_rms"] > 1.5 * data.noise
     assert result.residual.std() < 1.15 * data.noise

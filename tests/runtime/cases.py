@@ -16,7 +16,7 @@ def _defaults():
 
 
 def _small_psf_and_gaps():
-    data = observe(points(7, (48, 48), count=6, diffuse=1e-3), 1e-3, array="arms", small_psf=True)
+    data = observe(points(7, (48, 48), count=6, diffuse=2e-2), 1e-3, array="arms", small_psf=True)
     data.psf[:2] = 0  # one rank has nothing but flagged bands
     data.dirty[4, :5] = np.nan
     data.dirty[5] += np.random.default_rng(0).normal(0, 1e-3, (48, 48))

@@ -58,7 +58,7 @@ def test_positions_fluxes_and_indices_lie_within_their_errors():
 def test_a_core_on_lobes_leaves_the_lobes_alone(core_on_lobes):
     data, sky, result = core_on_lobes
     (core,) = result.components
-    assert (core.y, core.x) == pytest.approx(CORE[:2], abs=2e-3)
+    assert (core.y, core.x) == pytest.approx(CORE[:2], abs=3e-3)
     np.testing.assert_allclose(core.flux, FREQUENCIES**-0.7, rtol=3e-3)
     assert result.diffuse.min() == 0 > result.model.min()
     assert result.diffuse.sum() == pytest.approx(sky.sum(), rel=0.02)

@@ -109,10 +109,8 @@ def test_a_truncated_psf_is_completed_to_a_semidefinite_one():
         return np.linalg.eigvalsh(matrix + matrix.T)[0] / 2
 
     assert lowest_eigenvalue(psf) < -0.1
-    assert lowest_eigenvalue(completion.psf.planes) > -1e-9
-    known = completion.psf.planes[:, 16:47, 16:47] + completion.defect.planes
-    np.testing.assert_allclose(known, psf[:, 1:, 1:], atol=1e-6)
-    assert np.abs(completion.defect.planes).max() < 0.01
+    assert lowest_eigenvalue(completion.planes) > -1e-9
+    np.testing.assert_allclose(completion.planes[:, 16:47, 16:47], psf[:, 1:, 1:], atol=0.01)
 
 
 def test_without_priors_the_result_is_non_negative_least_squares():

@@ -23,7 +23,9 @@ def formulate(data, white, periodic, **options):
     everywhere, sky = np.ones(observation.shape, bool), data.sky / observation.flux_unit
     patch = Patch(DataTerms(observation), everywhere[None], everywhere, sky, 0 * sky, None)
     noise = data.noise / observation.dirty_units
-    return patch, Regularisation(Settings(bases="db1,db3", **options), patch, white, noise)
+    return patch, Regularisation(
+        Settings(bases="db1,db3", **options), observation, sky, white, noise
+    )
 
 
 @pytest.mark.parametrize("reweighting", ["none", "paper", "local"])

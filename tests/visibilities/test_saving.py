@@ -10,7 +10,7 @@ import pytest
 from casacore import tables
 
 from muffin_task import InputError, image
-from muffin_task.visibilities.gridding import Gridder
+from muffin_task.visibilities.sky_model import Seen
 from tests.visibilities.sets import GRID, SOURCES, add_column, edit, get, true_fluxes, write_set
 
 CHANNELS = [1e9, 1.1e9]
@@ -51,7 +51,7 @@ def test_other_rows_keep_their_model_or_get_casas_default(ms, manager):
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
 def test_a_failed_write_leaves_the_old_model(ms, monkeypatch, error):
     add_column(ms, "MODEL_DATA", np.full_like(get(ms, "DATA"), 7))
-    names, calls, predict = edit(ms).colnames(), [], Gridder.predict
+    names, calls, predict = edit(ms).colnames(), [], Seen.predict
     monkeypatch.setattr("muffin_task.formats.measurement_set.main_table.CHUNK_VALUES", 2000)
 
     def fail_late(*given):
@@ -60,7 +60,7 @@ def test_a_failed_write_leaves_the_old_model(ms, monkeypatch, error):
             raise error
         return predict(*given)
 
-    monkeypatch.setattr(Gridder, "predict", fail_late)
+    monkeypatch.setattr(Seen, "predict", fail_late)
     with pytest.raises(error):
         save(ms, threads=1)
     assert edit(ms).colnames() == names

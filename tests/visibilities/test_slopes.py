@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from muffin_task.deconvolution.protocol import Parts
 from muffin_task.formats.measurement_set.model_column import writable_columns
 from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.launch import launch
@@ -64,16 +65,21 @@ def true_model(channels, bands):
 class Predict:
     """Gives the residual of a model, which it also saves."""
 
-    def __init__(self, path, model, diffuse=None, save=True):
-        self.path, self.cubes, self.save = path, [model, diffuse], save
+    def __init__(self, path, model, diffuse=None, save=True, noise=0.0):
+        self.path, self.cubes, self.save, self.noise = path, [model, diffuse], save, noise
 
     def __call__(self, progress=None, ranks=ALONE):
         imaging = Imaging(**GRID, nchan=len(self.cubes[0]), weighting="natural")
         dataset, share = Dataset([self.path], imaging), Share(imaging.nchan, ranks)
         own = [None if cube is None else cube[share.slice] for cube in self.cubes]
+        own[1] = Parts(own[1], noise=np.full(len(share.own), self.noise))
         with Team(1) as team, closing(Spool(1e9, None)) as spool:
             imager = Imager(
-                dataset, Samples(dataset, imaging, "I", share, spool), np.dtype(float), share, team
+                dataset,
+                Samples(dataset, imaging, "I", share, spool, team),
+                np.dtype(float),
+                share,
+                team,
             )
             if self.save:
                 columns = writable_columns(dataset.sets, ranks)
@@ -126,15 +132,15 @@ def test_a_negative_lobe_of_a_component_keeps_its_index_on_diffuse_emission(tmp_
     assert misfit(path) < 5e-4
 
 
-@pytest.mark.parametrize(("bands", "noise", "each"), [(20, 0, 1), (5, 30, 1), (5, 0.01, 2)])
+@pytest.mark.parametrize(("bands", "noise", "each"), [(20, 0, 1), (5, 1, 1), (5, 0.001, 2)])
 def test_a_slope_is_gridded_only_where_it_can_show(tmp_path, monkeypatch, bands, noise, each):
     path, calls, predict = (
-        write_set(tmp_path / "a.ms", [CHANNELS], noise=noise),
+        write_set(tmp_path / "a.ms", [CHANNELS]),
         [],
         Gridder.predict,
     )
     monkeypatch.setattr(Gridder, "predict", lambda *given: calls.append(1) or predict(*given))
-    Predict(path, true_model(CHANNELS, bands), save=False)()
+    Predict(path, true_model(CHANNELS, bands), save=False, noise=noise)()
     assert len(calls) == each * bands
 
 

@@ -22,8 +22,8 @@ class ScaledSnapshot(Snapshot):
         with Team(1) as team:
             observation = observe(cycle, task, team)
             if cycle.model is not None and task.share.any(cycle.model):
-                model = cycle.model * free_pixels(observation, task.settings)
-                observation = observation.plus_model(model, self.flux_unit)
+                free = free_pixels(observation, task.settings)
+                observation = observation.plus_model(cycle.model, free, self.flux_unit)
         return replace(
             self,
             model=self.model * observation.flux_unit,

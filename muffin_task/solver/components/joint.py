@@ -3,40 +3,57 @@
 import numpy as np
 from scipy import ndimage
 
-from muffin_task.sky.components import WIDEST, Components
+from muffin_task.operators.tiling import Tiled, Tiling
+from muffin_task.sky.components import WIDEST, Components, Stamps
 from muffin_task.solver.components.fit import ComponentFit
 from muffin_task.solver.iteration.embedded import Embedded
 from muffin_task.solver.iteration.primal_dual import Iteration
 
 _LONGEST_SHIFT = 0.5
+_WEAK_COUPLING = 0.5  # boxes meet only between epochs, which converges while this is below 1
+
+
+def tiling_for(
+    fit: ComponentFit, components: Components, support: np.ndarray, old: Tiling | None = None
+) -> Tiling:
+    """Boxes around the support and the components within it: the ``old`` ones, if they do."""
+    matched = fit.matched
+    observation = matched.observation
+    if matched.white or observation.periodic:
+        return Tiling.whole(observation.shape)  # their data terms reach over the whole image
+    covered = observation.share.union(np.logical_or.reduce(support))
+    covered |= fit.stamps(components[covered[components.pixels]]).footprint(observation.shape)
+    if old is not None and old.holds(covered):
+        return old
+    # The norm of a random matrix of sidelobes between so many beams, against a PSF's 1.
+    coupling = 2 * observation.traits.sidelobes * np.sqrt(covered.sum()) / matched.beam
+    return Tiling.around(covered, apart=coupling < _WEAK_COUPLING)
 
 
 class JointSky:
     def __init__(
-        self, fit: ComponentFit, components: Components, support: np.ndarray, movable: bool = True
+        self, fit: ComponentFit, components: Components, support: Tiled, movable: bool = True
     ) -> None:
         """``support`` is that of the diffuse cube."""
         self.fit, self.components = fit, components
-        observation = fit.matched.observation
+        observation, (tiling, self.support) = fit.matched.observation, support  # of the data term
         share, valid = observation.share, observation.valid
-        inside = share.union(np.logical_or.reduce(support))
+        inside = tiling.scatter(share.union(np.logical_or.reduce(self.support)))
         if valid is not None and not fit.matched.white:
             # That data term knows nothing of a missing pixel, so no stamp may touch one.
             missing = share.union(np.logical_or.reduce(~valid[observation.live]))
             inside &= ~ndimage.maximum_filter(missing, WIDEST + 1)
-        self._chosen = inside[components.pixels]
+        stamps = fit.stamps(components)
+        is_held, ways = tiling.locate(stamps.origins, stamps.origins + stamps.lengths)
+        self._chosen = chosen = inside[components.pixels] & is_held
         self.embedded: Embedded | None = None
-        self.support = support  # of the data term
-        if self._chosen.any():
-            stamps = fit.stamps(components[self._chosen])
-            self.embedded = Embedded(
-                components[self._chosen],
-                stamps,
-                observation.live,
-                share,
-                movable and not fit.is_pinned,
+        if chosen.any():
+            stamps = Stamps(
+                (stamps.origins + ways)[chosen], stamps.lengths[chosen], stamps.taps[chosen]
             )
-            self.support = support | stamps.footprint(observation.shape)
+            movable = movable and not fit.is_pinned
+            self.embedded = Embedded(components[chosen], stamps, observation.live, share, movable)
+            self.support = self.support | stamps.footprint(tiling.shape)
 
     def components_after(self, run: Iteration) -> Components:
         if self.embedded is None:

@@ -5,13 +5,16 @@ correlated with the PSF once more. Either way a point then peaks at its flux, an
 point's image for its covariance, so nothing that follows needs to know the kind of noise.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy import fft, ndimage
 
 from muffin_task.deconvolution.observation import Observation
-from muffin_task.operators.convolution import Convolution, FourierGrid, fast_length, whole, wrap
+from muffin_task.operators.convolution import FourierGrid, Psf, common, fast_length, grown, whole
+from muffin_task.operators.responses import Responses
+from muffin_task.operators.tiling import Tiled
 from muffin_task.sky.components import FREQUENCIES, WIDEST
 
 # Widths, in beams, of the blur that two high-pass filters take away. The first costs a point about
@@ -19,6 +22,8 @@ from muffin_task.sky.components import FREQUENCIES, WIDEST
 SHARP, SHARPEST = 0.6, 0.2
 NEIGHBOURHOOD = 3.0  # beams; components that are closer are solved for together
 _TAPER = 14.0  # Kaiser's β, whose leakage is below single precision
+
+Filter = Callable[[int, np.ndarray, np.ndarray], None]  # of a band, its image, and the output
 
 
 class MatchedFilter:
@@ -33,51 +38,69 @@ class MatchedFilter:
         height, width = (fast_length(n + int(3 * self.beam)) for n in observation.shape)
         self._grid = FourierGrid((height, width), observation.dtype)
         self._kernels: dict[float, np.ndarray] = {}
+        self._high_passes: dict[float, np.ndarray] = {}
+        self._responses = Responses(observation.psf, observation.periodic, observation.dtype, False)
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
         """It may return ``residual`` itself."""
+        return self._each(self.viewer(0.0), residual) if self.white else residual
+
+    def sharpen(self, matched: np.ndarray) -> np.ndarray:
+        return self._each(self.sharpener(SHARP), matched)
+
+    def viewer(self, width: float) -> Filter:
+        """The matched filter, and then the high-pass filter of that width if any."""
+        sharpen, image = self.sharpener(width), whole(self.observation.shape)
         if not self.white:
-            return residual
-        observation, image = self.observation, whole(self.observation.shape)
-        convolution = Convolution(
-            observation.psf, image, image, observation.periodic, residual.dtype
+            return sharpen
+        (kept,) = self._responses.between([(image, image)])
+
+        def view(band: int, residual: np.ndarray, out: np.ndarray) -> None:
+            matched = kept.convolution.adjoint(residual, kept.response(band))
+            matched /= self._gains[band]
+            sharpen(band, matched, out)
+
+        return view
+
+    def sharpener(self, width: float) -> Filter:
+        """It takes out the diffuse emission. A point still peaks at its flux."""
+        if not width:
+            return lambda _, matched, out: np.copyto(out, matched)
+        grid, peaks = self._grid, self.peaks(width).tolist()
+        if width not in self._high_passes:
+            self._high_passes[width] = (self.high_pass(grid.shape, width) / grid.size).astype(
+                grid.dtype
+            )
+
+        def sharpen(band: int, matched: np.ndarray, out: np.ndarray) -> None:
+            grid.filter(matched, self._high_passes[width], out)
+            out *= 1 / peaks[band]
+
+        return sharpen
+
+    def _each(self, function: Filter, cube: np.ndarray) -> np.ndarray:
+        out, observation = np.zeros(cube.shape, cube.dtype), self.observation
+        observation.team.map(
+            lambda band: function(band, cube[band], out[band]), observation.live_bands
         )
-        matched = np.empty_like(residual)
+        return out
 
-        def correlate(band: int) -> None:
-            matched[band] = convolution.adjoint(residual[band], convolution.response(band))
-            matched[band] /= self._gains[band]
-
-        observation.team.map(correlate, range(len(residual)))
-        return matched
-
-    def sharpen(self, matched: np.ndarray, width: float = SHARP) -> np.ndarray:
-        """Take out the diffuse emission. A point still peaks at its flux."""
-        grid, sharp = self._grid, np.zeros_like(matched)
-        gain = (self.high_pass(grid.shape, width) / grid.size).astype(grid.dtype)
-        peaks = self.peaks(width)
-
-        def sharpen_band(band: int) -> None:
-            grid.filter(matched[band], gain, sharp[band])
-            sharp[band] /= peaks[band]
-
-        self.observation.team.map(sharpen_band, self.observation.live_bands)
-        return sharp
-
-    def restored(self, model: np.ndarray) -> np.ndarray:
+    def restored(self, model: Tiled) -> np.ndarray:
         """The model's image without the distant sidelobes."""
-        kernels, image = self.kernels(), np.zeros_like(model)
-        reach = kernels.shape[1] // 2
+        kernels, dtype, image = self.kernels(), model.atlas.dtype, whole(self.observation.shape)
+        reach, restored = kernels.shape[1] // 2, np.zeros(self.observation.data.shape, dtype)
         taper = np.sin(np.pi * np.minimum(1 - np.abs(np.linspace(-1, 1, 2 * reach + 1)), 0.5)) ** 2
-        height, width = (fast_length(max(n, reach + 1) + reach) for n in model.shape[1:])
-        grid = FourierGrid((height, width), model.dtype)
+        near = Psf(kernels * np.outer(taper, taper), (reach, reach), 1.0 * self.observation.live)
+        boxes = model.tiling.boxes
+        targets = [common(grown(box, reach), image) for box in boxes]
+        kept = Responses(near, False, dtype, False).between(list(zip(boxes, targets, strict=True)))
 
         def convolve(band: int) -> None:
-            near = wrap(kernels[band] * np.outer(taper, taper), (-reach, -reach), grid.shape)
-            grid.filter(model[band], grid.forward(near) / grid.size, image[band])
+            for place, target, convolution in zip(model.tiling.places, targets, kept, strict=True):
+                restored[band][target] += convolution.forward(band, model.atlas[band][place])
 
         self.observation.team.map(convolve, self.observation.live_bands)
-        return image
+        return restored
 
     def high_pass(self, shape: tuple[int, ...], width: float) -> np.ndarray:
         """Twice, an image less its blurred self, which removes curvature too."""

@@ -7,6 +7,7 @@ Levenberg–Marquardt steps. Fluxes are solved exactly after each, or close pair
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse, spatial
@@ -14,6 +15,7 @@ from scipy.sparse import csgraph, linalg
 
 from muffin_task.runtime.share import Share
 from muffin_task.sky.components import Components, Pen, Stamps
+from muffin_task.solver.components.matched_filter import NEIGHBOURHOOD
 
 _MOST_STEPS = 30
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e2
@@ -44,8 +46,23 @@ class _Placed:
 
     components: Components
     costs: np.ndarray  # each one's part of χ², up to a constant
+    held_costs: np.ndarray  # the same with the fluxes that they had, if they have not moved
     pulls: np.ndarray  # (band, component, 3): the residual's value and slopes
     blocks: np.ndarray  # (band, pair, 3, 3): the overlaps of their images
+
+    def or_else(self, other: "_Placed", taken: np.ndarray, first: np.ndarray) -> "_Placed":
+        """With the ``taken`` components from the other. ``first`` is each pair's first."""
+        mine, theirs = self.components, other.components
+        return _Placed(
+            Components(
+                np.where(taken[:, None], theirs.positions, mine.positions),
+                np.where(taken, theirs.fluxes, mine.fluxes),
+            ),
+            np.where(taken, other.costs, self.costs),
+            self.held_costs,
+            np.where(taken[:, None], other.pulls, self.pulls),
+            np.where(taken[first, None, None], other.blocks, self.blocks),
+        )
 
 
 @dataclass(frozen=True)
@@ -59,45 +76,55 @@ class NeighbourFit:
     known: Callable[[Components], np.ndarray]  # (band, component): where there are data to fit
 
     def solve(
-        self, start: Components, residual: np.ndarray, chains: Chains, movable: np.ndarray
-    ) -> Components:
-        """``residual`` is what ``start`` leaves."""
-        positions, fluxes = start.positions.copy(), start.fluxes.copy()
+        self, held: Components, start: Components, residual: np.ndarray, movable: np.ndarray
+    ) -> tuple[Components, float]:
+        """``residual`` is what ``held`` leaves. Also returns the largest gain of a group in χ²."""
+        chains = Chains(start.positions, NEIGHBOURHOOD * self.beam)
+        positions, fluxes, precision = (
+            start.positions.copy(),
+            start.fluxes.copy(),
+            self.precision(start),
+        )
         damping, active = np.full(chains.count, _LEAST_DAMPING), np.ones(chains.count, bool)
-        for _ in range(_MOST_STEPS):
-            chosen = active[chains.labels]
-            labels, pairs, old = chains.labels[chosen], chains.pairs(chosen), start[chosen]
-            here = self._place(positions[chosen], old, pairs, residual)
+        chosen, costs = np.ones(len(start), bool), np.empty(len(start))
+        for step in range(_MOST_STEPS):
+            if not step or active.sum() < len(np.unique(chains.labels[chosen])):
+                chosen = active[chains.labels]
+                labels, pairs = chains.labels[chosen], chains.pairs(chosen)
+                place = partial(self._place, held[chosen], precision[chosen], pairs, residual)
+                here = place(positions[chosen])
+            if not step:
+                first_costs = here.held_costs
             shifts = self._shifts(here, pairs, damping[labels], movable[chosen])
             excess = np.ones(chains.count)
             np.maximum.at(excess, labels, np.hypot(*shifts.T) / (_LONGEST_SHIFT * self.beam))
-            trial = self.pen.shifted(positions[chosen], shifts / excess[labels, None])
-            there = self._place(trial, old, pairs, residual)
+            there = place(self.pen.shifted(positions[chosen], shifts / excess[labels, None]))
             gains = np.bincount(labels, here.costs - there.costs, chains.count)
-            better = (gains > 0)[labels]
-            positions[chosen] = np.where(better[:, None], trial, positions[chosen])
-            fluxes[:, chosen] = np.where(better, there.components.fluxes, here.components.fluxes)
+            here = here.or_else(there, (gains > 0)[labels], pairs[0])
+            positions[chosen], fluxes[:, chosen] = here.components.positions, here.components.fluxes
+            costs[chosen] = here.costs
             damping = np.where(gains > 0, np.maximum(damping / 10, _LEAST_DAMPING), damping * 30)
             active &= (np.abs(gains) > _SETTLED) & (damping < _MOST_DAMPING)
             if not active.any():
                 break
-        return Components(positions, fluxes)
+        gains = np.bincount(chains.labels, first_costs - costs)
+        return Components(positions, fluxes), float(gains.max())
 
     def _place(
         self,
-        positions: np.ndarray,
         old: Components,
+        precision: np.ndarray,
         pairs: tuple[np.ndarray, np.ndarray],
         residual: np.ndarray,
+        positions: np.ndarray,
     ) -> _Placed:
         (first, second), (bands, count), share = pairs, old.fluxes.shape, self.share
-        precision = np.tile(self.precision(old), 2)
-        both = self.pen.stamps(np.concatenate([positions, old.positions]), precision)
+        both = self.pen.stamps(np.concatenate([positions, old.positions]), np.tile(precision, 2))
         blocks = share.gather(both.overlaps(first, second, self.kernels))
         with_old = share.gather(both.overlaps(first, second + count, self.kernels)[..., 0])
         # What would be seen at the new places without any of these components.
-        seen = share.gather([both.read(image)[:count] for image in residual])
-        seen += _summed(with_old * old.fluxes[:, second, None], first, count)
+        left = share.gather([both.read(image)[:count] for image in residual])
+        seen = left + _summed(with_old * old.fluxes[:, second, None], first, count)
         known = self.known(old)
         blocks *= (known[:, first] & known[:, second])[..., None, None]
         seen *= known[..., None]
@@ -106,8 +133,11 @@ class NeighbourFit:
             blocks[..., 0, 0], index[:, first], index[:, second], seen[..., 0].ravel(), 1e-9
         ).reshape(bands, count)
         pulls = seen - _summed(blocks[..., 0] * fluxes[:, second, None], first, count)
-        costs = -np.nansum(fluxes * (seen + pulls)[..., 0] / self.noise[:, None] ** 2, axis=0)
-        return _Placed(Components(positions, fluxes), costs, pulls, blocks)
+        costs, held_costs = (
+            -np.nansum(amounts * (seen + rest)[..., 0] / self.noise[:, None] ** 2, axis=0)
+            for amounts, rest in ((fluxes, pulls), (old.fluxes, left))
+        )
+        return _Placed(Components(positions, fluxes), costs, held_costs, pulls, blocks)
 
     def _shifts(
         self,
@@ -162,8 +192,10 @@ def _solve(
     damping: np.ndarray | float,
 ) -> np.ndarray:
     """An unknown that nothing depends on, such as a flagged band's flux, comes out as 0."""
-    hessian = sparse.csc_matrix((entries.ravel(), (rows.ravel(), columns.ravel())))
-    diagonal = hessian.diagonal()
-    scale = sparse.diags(np.where(diagonal > 0, diagonal, np.inf) ** -0.5)
-    hessian = scale @ hessian @ scale + sparse.diags(damping * np.ones(len(diagonal)))
-    return scale @ linalg.spsolve(hessian.tocsc(), scale @ gradient)
+    entries, rows, columns, each = entries.ravel(), rows.ravel(), columns.ravel(), len(gradient)
+    diagonal = np.bincount(rows, entries * (rows == columns), each)
+    scale, index = np.where(diagonal > 0, diagonal, np.inf) ** -0.5, np.arange(each)
+    values = np.concatenate([entries * scale[rows] * scale[columns], damping * np.ones(each)])
+    places = np.concatenate([rows, index]), np.concatenate([columns, index])
+    # Shifts come last, so in the given order the factors fill in only within a group.
+    return scale * linalg.spsolve(sparse.csc_matrix((values, places)), scale * gradient, "NATURAL")

@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from muffin_task.deconvolution.observation import Observation
-from muffin_task.operators.convolution import Convolution, Psf, whole
-from muffin_task.solver.data_terms.cut_off_psf import Completion, complete
+from muffin_task.deconvolution.observation import Model, Observation
+from muffin_task.operators.convolution import Psf
+from muffin_task.operators.responses import Responses
+from muffin_task.operators.tiling import Tiling
+from muffin_task.solver.data_terms.cut_off_psf import complete
 from muffin_task.solver.data_terms.linear import ToeplitzTerm
 from muffin_task.solver.data_terms.periodic import CirculantTerm
 from muffin_task.solver.data_terms.protocol import DataTerm
@@ -16,24 +18,23 @@ _TOLERABLE_CURVATURE = 1e-3
 
 @dataclass
 class _PsfFacts:
+    whole: Observation
     is_indefinite: bool = False
-    completion: Completion | None = None
+    completion: Psf | None = None
 
 
 class DataTerms:
-    def __init__(self, observation: Observation) -> None:
-        self.observation = observation
-        self.psf = _PsfFacts()
+    """What any of them learns about the PSF, all that come from the same one know."""
 
-    def without(self, model: np.ndarray) -> "DataTerms":
-        """For what that model leaves. What either learns about the PSF, both know."""
-        observation = self.observation
-        if not observation.share.any(model):
-            return self
-        base = None if observation.base is None else observation.base - model
-        rest = DataTerms(replace(observation, data=observation.residual(model), base=base))
-        rest.psf = self.psf
-        return rest
+    def __init__(self, observation: Observation, psf: _PsfFacts | None = None) -> None:
+        self.observation, self.psf = observation, psf or _PsfFacts(observation)
+
+    def without(self, model: Model) -> "DataTerms":
+        """For what that model leaves."""
+        return DataTerms(replace(self.observation, data=self.observation.residual(model)), self.psf)
+
+    def on_atlas(self, tiling: Tiling, residual: np.ndarray, model: np.ndarray) -> "DataTerms":
+        return DataTerms(self.observation.on_atlas(tiling, residual, model), self.psf)
 
     def learn_from(self, term: DataTerm) -> None:
         """Gridding errors can make a PSF indefinite even where it is not cut off."""
@@ -52,36 +53,26 @@ class DataTerms:
     ) -> tuple[DataTerm, np.ndarray]:
         """A convex data term for models within ``support``, and the data that it should fit.
 
-        Where the PSF must be replaced, the data make up for the difference at ``estimate``.
+        The interferometer's term takes the PSF's symmetric part, or its completion. The data then
+        make up for the difference at ``estimate``.
         """
-        observation, data, base = self.observation, self.observation.data, self.observation.base
-        completed = not (white or self.observation.periodic) and (
-            self.psf.is_indefinite or observation.is_truncated(support)
-        )
-        if completed:
-            observation = replace(observation, psf=self._completion.psf)
-        if base is not None and not white:
-            # At the base the term must see the exact residual, whatever it takes for the PSF.
-            data, estimate = self._add_symmetric(observation.psf, base), estimate - base
-        if completed:
-            defect = replace(observation, psf=self._completion.defect, data=data)
-            data = defect.residual(estimate)
-        if self.observation.periodic and observation.valid is None:
+        given = observation = self.observation
+        if not (white or given.periodic) and (
+            self.psf.is_indefinite or given.is_truncated(support)
+        ):
+            self.psf.completion = self.psf.completion or complete(self.psf.whole)
+            observation = replace(given, psf=self.psf.completion)
+        data = given.data
+        if not (white or (observation is given and given.traits.is_even)):
+            symmetric = Responses(observation.psf, given.periodic, given.dtype, True)
+            data = given.residual(estimate)
+            tiles = symmetric.between([(tile, tile) for tile in given.tiles])
+
+            def add(band: int) -> None:
+                for tile, convolution in zip(given.tiles, tiles, strict=True):
+                    data[band][tile] += convolution.forward(band, estimate[band][tile])
+
+            given.team.map(add, given.live_bands)
+        if given.periodic and given.valid is None:
             return CirculantTerm(observation, white), data
         return ToeplitzTerm(observation, white, support), data
-
-    def _add_symmetric(self, psf: Psf, base: np.ndarray) -> np.ndarray:
-        """The residual of ``base``, plus its response through the symmetric part of ``psf``."""
-        data, image = self.observation.residual(base), whole(self.observation.shape)
-        convolution = Convolution(psf, image, image, self.observation.periodic, base.dtype)
-
-        def add(band: int) -> None:
-            data[band] += convolution.forward(base[band], convolution.response(band).real)
-
-        self.observation.team.map(add, self.observation.live_bands)
-        return data
-
-    @property
-    def _completion(self) -> Completion:
-        self.psf.completion = self.psf.completion or complete(self.observation)
-        return self.psf.completion

@@ -5,8 +5,6 @@ size it is not, and the iteration can run away. Continuing it beyond its edge re
 The continuation does not predict the true sidelobes; it is only no farther from them than zero.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from muffin_task.deconvolution.observation import Observation
@@ -16,14 +14,11 @@ _PROJECTIONS = 40
 _ROUNDING = 1e-5  # of the spectrum's peak
 
 
-@dataclass(frozen=True)
-class Completion:
-    psf: Psf  # semidefinite, with every lag of the image
-    defect: Psf  # the given PSF minus that one, at the given lags
+def complete(observation: Observation) -> Psf:
+    """With every lag of the image.
 
-
-def complete(observation: Observation) -> Completion:
-    """Alternate between a non-negative spectrum and the known values, with momentum."""
+    It alternates between a non-negative spectrum and the known values, with momentum.
+    """
     psf, shape, dtype = observation.psf, observation.shape, observation.dtype
     reach = [min(n - 1, -psf.lags(a).start, psf.lags(a).stop - 1) for a, n in enumerate(shape)]
     lags = [overlap(psf.lags(axis), -r, r + 1) for axis, r in enumerate(reach)]
@@ -31,7 +26,6 @@ def complete(observation: Observation) -> Completion:
     grid = FourierGrid((height, width), dtype)
     known, every = np.ix_(*lags), np.ix_(*(range(1 - n, n) for n in shape))
     planes = np.zeros((observation.bands, 2 * shape[0] - 1, 2 * shape[1] - 1), dtype)
-    defects = np.zeros((observation.bands, len(lags[0]), len(lags[1])), dtype)
 
     def complete_band(band: int) -> None:
         given = psf.window(band, lags[0], lags[1], dtype)
@@ -48,10 +42,7 @@ def complete(observation: Observation) -> Completion:
                 break
             ahead = kernel + count / (count + 3) * (kernel - previous)
             ahead[known], previous = given, kernel
-        planes[band], defects[band] = kernel[every], given - kernel[known]
+        planes[band] = kernel[every]
 
     observation.team.map(complete_band, observation.live_bands)
-    peaks = observation.live.astype(float)
-    return Completion(
-        Psf(planes, (shape[0] - 1, shape[1] - 1), peaks), Psf(defects, (reach[0], reach[1]), peaks)
-    )
+    return Psf(planes, (shape[0] - 1, shape[1] - 1), observation.live.astype(float))

@@ -2,19 +2,26 @@
 
 Its proximal step is a linear system, solved by a few steps of conjugate gradients that carry on
 from the previous iteration's solution. The preconditioner is the circulant matrix nearest to A.
-Only the support takes part. The FFTs then shrink to the rectangle around it, and an image-sized
-PSF, which is indefinite on the whole image, is nearly always semidefinite on the support.
+Only the support takes part. The FFTs then shrink to the rectangle around it in each band and tile,
+and an image-sized PSF, which is indefinite on the whole image, is nearly always semidefinite there.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.convolution import (
+    Box,
     Convolution,
     FourierGrid,
+    box_around,
+    common,
     fast_length,
+    moved,
     shape_of,
     whole,
+    widened,
     wrap,
 )
 from muffin_task.operators.jit import kernel
@@ -23,62 +30,109 @@ from muffin_task.solver.data_terms.protocol import BandFit
 
 _MAX_STEPS = 20
 _REFRESH_INTERVAL = 32  # iterations between exact gradients, which clear rounding errors
+_STEP = (8, 8)  # rectangles are widened to this, so that many have the same FFTs
+
+
+class _Transforms(NamedTuple):
+    convolution: Convolution
+    small_grid: FourierGrid  # of the preconditioner
+
+
+class _Block(NamedTuple):
+    """A in one band and tile."""
+
+    source: Box  # within the term's box
+    target: Box  # in the data
+    transforms: _Transforms
+    response: np.ndarray
+    circulant: np.ndarray
 
 
 class ToeplitzTerm:
     def __init__(self, observation: Observation, white: bool, support: np.ndarray) -> None:
-        image, dtype, periodic = whole(observation.shape), observation.dtype, observation.periodic
-        self.box = image if periodic else observation.box(support)
-        self.shape = shape_of(self.box)
-        self._white, self._periodic = white, periodic
-        self._target = image if white else self.box
-        self._valid, self._support = observation.valid, support[:, self.box[0], self.box[1]]
+        image, self._periodic = whole(observation.shape), observation.periodic
+        self.box = image if self._periodic else widened(observation.box(support), _STEP, image)
+        self._observation, self._white = observation, white
+        self._support = support[:, self.box[0], self.box[1]]
         self._confined = not self._support.all()
-        self._convolution = Convolution(observation.psf, self.box, self._target, periodic, dtype)
-        grid = self._convolution.grid
-        small = self.shape if periodic else (fast_length(self.shape[0]), fast_length(self.shape[1]))
-        self._small_grid = FourierGrid(small, dtype)
-        bands = observation.bands
-        self._responses = np.empty((bands, *grid.spectrum_shape), grid.complex if white else dtype)
-        self._circulant = np.empty((bands, *self._small_grid.spectrum_shape), dtype)
-        self.lipschitz = np.array(observation.team.map(self._prepare, range(bands)))
-        self.negative_curvature = np.zeros(bands)
+        self._transforms: dict[tuple[int, ...], _Transforms] = {}
+        sources = [self._sources(plane) for plane in support]
+        self.lipschitz, self.negative_curvature = np.zeros((2, observation.bands))
+        self._blocks = observation.team.map(
+            lambda band: self._prepare(band, sources[band % len(sources)]), range(observation.bands)
+        )
 
-    def _prepare(self, band: int) -> float:
-        grid = self._convolution.grid
-        response = self._convolution.response(band)
-        # The real part is the transform of the PSF's symmetric part, which is all that xᵀHx sees.
-        self._responses[band] = response if self._white else response.real
-        spectrum = np.abs(response) ** 2 * grid.size if self._white else response.real
-        lipschitz = float(np.abs(spectrum).max()) * grid.size
+    def _sources(self, support: np.ndarray) -> list[Box]:
         if self._periodic:
-            self._circulant[band] = np.maximum(spectrum * grid.size, 0)
-            return lipschitz
+            return [self.box]
+        sources = []
+        for tile in self._observation.tiles:
+            if (part := support[tile]).any():
+                y, x = box_around(part.any(axis=1), part.any(axis=0))
+                box = widened(moved((y, x), tile, +1), _STEP, whole(self._observation.shape))
+                sources.append(common(box, tile))
+        return sources
+
+    def _prepare(self, band: int, sources: list[Box]) -> list[_Block]:
+        observation, blocks = self._observation, []
+        spectra: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
+        for source in sources:
+            target, shape = whole(observation.shape) if self._white else source, shape_of(source)
+            key = (*shape, source[0].start - target[0].start, source[1].start - target[1].start)
+            if key not in self._transforms:
+                periodic, dtype = self._periodic, observation.dtype
+                small = shape if periodic else (fast_length(shape[0]), fast_length(shape[1]))
+                convolution = Convolution(observation.psf, source, target, periodic, dtype)
+                self._transforms.setdefault(
+                    key, _Transforms(convolution, FourierGrid(small, dtype))
+                )
+            transforms = self._transforms[key]
+            if key not in spectra:
+                spectra[key] = self._spectra(band, transforms)
+            blocks.append(_Block(moved(source, self.box, -1), target, transforms, *spectra[key]))
+        return blocks
+
+    def _spectra(self, band: int, transforms: _Transforms) -> tuple[np.ndarray, np.ndarray]:
+        """Of H, and of the circulant matrix."""
+        convolution, small_grid = transforms
+        grid, shape, response = (
+            convolution.grid,
+            convolution.source_shape,
+            convolution.response(band),
+        )
+        # The real part is the transform of the PSF's symmetric part, which is all that xᵀHx sees.
+        response = response if self._white else response.real.copy()
+        spectrum = np.abs(response) ** 2 * grid.size if self._white else response
+        self.lipschitz[band] = max(self.lipschitz[band], np.abs(spectrum).max() * float(grid.size))
+        if self._periodic:
+            return response, np.maximum(spectrum * grid.size, 0)
         # T. Chan's circulant weights each lag by how many pairs of pixels have it.
         kernel = grid.inverse(spectrum.astype(grid.complex), np.empty(grid.shape, grid.dtype))
-        reach = [min(m - 1, g // 2) for m, g in zip(self.shape, grid.shape, strict=True)]
+        reach = [min(m - 1, g // 2) for m, g in zip(shape, grid.shape, strict=True)]
         lags = [np.arange(-r, r + 1) for r in reach]
-        window = kernel[np.ix_(*lags)]
-        window *= 1 - np.abs(lags[0][:, None]) / self.shape[0]
-        window *= 1 - np.abs(lags[1]) / self.shape[1]
-        folded = wrap(window, (-reach[0], -reach[1]), self._small_grid.shape)
-        self._circulant[band] = np.maximum(self._small_grid.forward(folded).real, 0)
-        return lipschitz
+        window = kernel.take(lags[0], axis=0).take(lags[1], axis=1)
+        window *= (1 - np.abs(lags[0][:, None]) / shape[0]).astype(grid.dtype)
+        window *= (1 - np.abs(lags[1]) / shape[1]).astype(grid.dtype)
+        folded = wrap(window, (-reach[0], -reach[1]), small_grid.shape)
+        return response, np.maximum(small_grid.forward(folded).real, 0)
 
     def fit(self, data: np.ndarray | None, model: np.ndarray) -> BandFit:
         return _ToeplitzFit(self, data, model)
 
     def gradient(self, band: int, image: np.ndarray, data: np.ndarray | None) -> np.ndarray:
         """Ax − b within the box. Without data, Ax."""
-        response = self._responses[band]
-        misfit = self._convolution.forward(image, response)
-        if data is not None:
-            misfit -= data[band][self._target]
-        if self._white:
-            if self._valid is not None:
-                misfit *= self._valid[band]
-            misfit = self._convolution.adjoint(misfit, response)
-        return self.confine(band, misfit)
+        gradient, valid = np.zeros_like(image), self._observation.valid
+        for source, target, (convolution, _), response, _ in self._blocks[band]:
+            if self._white:
+                misfit = convolution.forward(image[source], response)
+            else:
+                misfit = convolution.grid.filter(image[source], response, gradient[source])
+            if data is not None:
+                misfit -= data[band][target]
+            if self._white:
+                misfit = misfit if valid is None else misfit * valid[band]
+                gradient[source] = convolution.adjoint(misfit, response)
+        return self.confine(band, gradient)
 
     def confine(self, band: int, image: np.ndarray) -> np.ndarray:
         """Zero the pixels of the box at which the model is held at zero."""
@@ -87,10 +141,12 @@ class ToeplitzTerm:
         return image
 
     def precondition(self, band: int, residual: np.ndarray, shift: float) -> np.ndarray:
-        grid = self._small_grid
-        spectrum = grid.forward(residual)
-        _divide(spectrum, self._circulant[band], shift, 1 / grid.size)
-        return self.confine(band, grid.inverse(spectrum, np.empty_like(residual)))
+        eased = np.zeros_like(residual)
+        for source, _, (_, grid), _, circulant in self._blocks[band]:
+            spectrum = grid.forward(residual[source])
+            _divide(spectrum, circulant, shift, 1 / grid.size)
+            grid.inverse(spectrum, eased[source])
+        return self.confine(band, eased)
 
 
 class _ToeplitzFit:

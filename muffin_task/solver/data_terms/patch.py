@@ -1,16 +1,30 @@
 """The piece of sky that is solved for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from muffin_task.deconvolution.norms import energy, norm
 from muffin_task.deconvolution.observation import Observation
+from muffin_task.operators.tiling import Tiled
+from muffin_task.runtime.state import ByBand, Saved, State
+from muffin_task.sky.components import Components
+from muffin_task.solver.components.fit import ComponentFit
 from muffin_task.solver.data_terms.choice import DataTerms
+
+
+class Elsewhere(NamedTuple):
+    """Sums over the rest of the image and all bands, which the history's figures include."""
+
+    count: int = 0  # of valid pixels
+    residual: float = 0.0  # squared, in the caller's unit
+    truth: float = 0.0  # squared
 
 
 @dataclass(frozen=True)
 class Patch:
-    """The whole image, or the part of it on which the weights are tuned."""
+    """The atlas of the diffuse emission, or the part of it on which the weights are tuned."""
 
     terms: DataTerms
     support: np.ndarray  # (1 or band, y, x)
@@ -19,7 +33,78 @@ class Patch:
     start: np.ndarray  # often the estimate itself; a run overwrites it
     truth: np.ndarray | None  # less the components
     truth_norm: float = 0.0  # with them
+    elsewhere: Elsewhere = Elsewhere()  # noqa: RUF009
 
     @property
     def observation(self) -> Observation:
         return self.terms.observation
+
+    def state(self) -> State:
+        """What follows from the estimate, which the last stage overwrites."""
+        return {"data": ByBand(self.observation.data), "elsewhere": list(self.elsewhere)}
+
+    def restored(self, saved: Saved) -> "Patch":
+        terms = DataTerms(replace(self.observation, data=saved["data"]), self.terms.psf)
+        return replace(self, terms=terms, elsewhere=Elsewhere(*saved["elsewhere"]))
+
+
+class Sky(NamedTuple):
+    """As far as it is known."""
+
+    components: Components
+    diffuse: Tiled
+    support: np.ndarray  # on the atlas
+    quiet: np.ndarray
+
+
+def make_patch(
+    terms: DataTerms,
+    fit: ComponentFit,
+    sky: Sky,
+    start: np.ndarray | None,
+    truth: np.ndarray | None,
+) -> Patch:
+    """``start`` and ``truth`` are whole skies, components included."""
+    (tiling, estimate), share = sky.diffuse, terms.observation.share
+    terms, elsewhere = cut_out(terms, fit, sky.components, sky.diffuse)
+    truth_norm = 0.0
+    if truth is not None:
+        drawn = fit.sky(sky.components).plane
+        truth_norm, rest = norm(share, truth), np.array([t - drawn(b) for b, t in enumerate(truth)])
+        truth = tiling.gather(rest)
+        beyond = max(norm(share, rest) ** 2 - norm(share, truth) ** 2, 0.0)
+        elsewhere = elsewhere._replace(truth=beyond)
+    if start is not None:
+        # Where there is a component, the survey knows better how much of the flux is diffuse.
+        covered = tiling.gather(fit.stamps(sky.components).footprint(tiling.image))
+        start = np.where(covered, estimate, tiling.gather(start))
+    start, quiet = estimate if start is None else start, tiling.gather(sky.quiet)
+    return Patch(terms, sky.support, quiet, estimate, start, truth, truth_norm, elsewhere)
+
+
+def cut_out(
+    terms: DataTerms,
+    fit: ComponentFit,
+    components: Components,
+    diffuse: Tiled,
+    residual: np.ndarray | None = None,
+) -> tuple[DataTerms, Elsewhere]:
+    """For the diffuse model's boxes, without the components. ``residual`` is what both leave."""
+    observation, (tiling, model) = terms.observation, diffuse
+    if tiling.is_whole:
+        return terms.without(fit.sky(components)) if len(components) else terms, Elsewhere()
+    if residual is not None:
+        return terms.on_atlas(tiling, tiling.gather(residual), model), Elsewhere()
+    inside, units = np.empty_like(model), observation.dirty_units
+
+    def gather(band: int, image: np.ndarray) -> float:
+        inside[band] = tiling.gather(image)
+        return max(energy(image) - energy(inside[band]), 0) * units[band] ** 2
+
+    squares = observation.share.gather(
+        observation.map_residual(gather, fit.sky(components, diffuse))
+    )
+    part = terms.on_atlas(tiling, inside, model)
+    return part, Elsewhere(
+        observation.valid_count - part.observation.valid_count, float(squares.sum())
+    )

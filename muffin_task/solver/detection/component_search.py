@@ -8,12 +8,15 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from muffin_task.deconvolution.norms import band_mean
+from muffin_task.operators.tiling import Tiled
 from muffin_task.sky.components import Components
-from muffin_task.solver.components.fit import ComponentFit
+from muffin_task.solver.components.fit import ComponentFit, Left
 from muffin_task.solver.detection import points
 from muffin_task.solver.detection.view import View
 
 _MOST_TURNS = 40
+_GAIN = 4.0  # in χ²; a fit that could gain less leaves no peak above 2σ
+_QUIETER = 0.5
 _BORROWED = 0.5  # of the flux in a beam
 _HELPFUL = 0.8  # a promotion leaves at most this part of the misfit
 
@@ -23,11 +26,9 @@ class Promotion(NamedTuple):
     misfit: float = np.inf  # before it
 
 
-@dataclass(frozen=True)
-class Fitted:
-    components: Components
-    residual: np.ndarray  # of them and the diffuse model
-    view: View
+class Fitted(NamedTuple):
+    left: Left
+    view: View  # of it
 
 
 @dataclass(frozen=True)
@@ -35,98 +36,112 @@ class ComponentSearch:
     fit: ComponentFit
     positive: bool
     sky: np.ndarray  # (y, x), where there is diffuse emission
-    look: Callable[[np.ndarray], View]  # at a cube that has been through the matched filter
+    look: Callable[[np.ndarray, np.ndarray], View]  # at a matched cube and its sharp one
     count_turn: Callable[[], None]
 
-    def update(self, found: Fitted, diffuse: np.ndarray) -> Fitted:
-        """Components within the diffuse emission wait for `promote`, as its fit leaves peaks."""
-        if len(found.components):
-            found = self._refit(found.components, diffuse, found.view)
-        if self.fit.is_pinned:
-            return found
-        return self._grow(found, diffuse, np.where(self.sky, np.inf, 0))
+    def viewed(self, left: Left) -> Fitted:
+        return Fitted(left, self.look(self.fit.matched.apply(left.residual), left.seen))
 
-    def promote(
-        self, known: Components, model: np.ndarray, last: Promotion
-    ) -> tuple[np.ndarray, Fitted, Promotion] | None:
-        """Give components what a settled diffuse model cannot do. Returns what is left of it.
+    def update(self, found: Fitted) -> Fitted:
+        """Components within the diffuse emission wait for `promote`, as its fit leaves peaks."""
+        found = self._refit(found)
+        if not self.fit.is_pinned:
+            found = self._grow(found, np.where(self.sky, np.float32(np.inf), np.float32(0)))
+        self.fit.noise = found.view.band_noise
+        return found
+
+    def promote(self, left: Left, model: Tiled, last: Promotion) -> tuple[Fitted, Promotion | None]:
+        """Give components what a settled diffuse model cannot do, and keep what is left of it.
 
         A kind of proposal that did not help is not made again: no point mends the misfit of a
         source that the image's edge cuts, or of bad calibration.
         """
-        fit, matched = self.fit, self.fit.matched
-        view = self.look(matched.apply(matched.observation.residual(model + fit.draw(known))))
-        misfit = points.significant_misfit(view)
-        first = last.kind + (misfit >= _HELPFUL * last.misfit)
-        for kind, propose in list(enumerate(self._proposals(known, model, view)))[first:]:
-            kept, new = propose()
+        fit, matched, known = self.fit, self.fit.matched, left.components
+        found = self.viewed(fit.leave(left, known, model))
+        misfit = points.significant_misfit(found.view)
+        for kind in range(last.kind + (misfit >= _HELPFUL * last.misfit), 2 + self.positive):
+            kept, new = self._proposals(known, model, found.view)[kind]()
             if not len(new):
                 continue
-            rest = model.copy()
-            points.flatten(rest, new, matched.beam)
+            rest = points.flattened(model, new, matched.beam)
             # Until it is fitted again, what is left of the diffuse model may itself be the misfit.
-            stale = np.abs(self.look(matched.restored(rest)).mean_sharp)
+            stale = np.abs(self._look_at(matched.restored(rest)).mean_sharp)
             stale = ndimage.maximum_filter(stale, 2 * int(matched.beam) + 1)
             least = np.maximum(self._left_to_pixels(rest), stale)
-            found = self._grow(self._refit(kept + new, rest, view), rest, least)
-            nearest = spatial.cKDTree(new.positions).query
-            was, now = (nearest(c.positions)[0] < matched.beam for c in (known, found.components))
+            # The noise is still that of the old sky, which fitted better than this start.
+            found = Fitted(fit.leave(found.left, kept + new, rest), found.view)
+            found = self._grow(self._refit(found, is_stale=True), least)
+            nearest, beam = spatial.cKDTree(new.positions).query, matched.beam
+            was, now = (nearest(c.positions)[0] < beam for c in (known, found.left.components))
             if now.sum() > was.sum():
-                return rest, found, Promotion(kind, misfit)
-        return None
+                return found, Promotion(kind, misfit)
+            found = self.viewed(fit.leave(found.left, known, model))
+        return found, None
+
+    def _look_at(self, cube: np.ndarray) -> View:
+        return self.look(cube, self.fit.matched.sharpen(cube))
 
     def _proposals(
-        self, known: Components, model: np.ndarray, view: View
+        self, known: Components, model: Tiled, view: View
     ) -> list[Callable[[], tuple[Components, Components]]]:
         """Each gives the components to keep, and new ones. What is fitted worst comes first."""
         pen = self.fit.pen
 
         def beside_holes() -> tuple[Components, Components]:
-            return known, points.peaks_beside_holes(model, view, pen)
+            return known, points.peaks_beside_holes(self._mean(model), view, pen)
 
         def halves() -> tuple[Components, Components]:
             return points.split_resolved(known, view, pen, self._left_to_pixels(model))
 
         def unresolved() -> tuple[Components, Components]:
-            restored = self.look(view.cube + self.fit.matched.restored(model))
+            cube = self.fit.matched.restored(model)
+            restored = self._look_at(np.add(cube, view.cube, out=cube))
             lowest = points.lowest_flux(known, view, self.positive)
             return known, points.find_points(restored, pen, self.sky, lowest, sidelobes=0)
 
         return [*[beside_holes] * self.positive, halves, unresolved]
 
-    def _left_to_pixels(self, model: np.ndarray) -> np.ndarray:
+    def _mean(self, model: Tiled) -> np.ndarray:
+        return model.tiling.scatter(band_mean(self.fit.matched.observation.share, model.atlas))
+
+    def _left_to_pixels(self, model: Tiled) -> np.ndarray:
         """The misfit that diffuse pixels can take up, by borrowing from the emission there."""
-        share, beam = self.fit.matched.observation.share, self.fit.matched.beam
-        floor = ndimage.minimum_filter(np.abs(band_mean(share, model)), 2 * int(beam / 2) + 1)
+        beam = self.fit.matched.beam
+        floor = ndimage.minimum_filter(np.abs(self._mean(model)), 2 * int(beam / 2) + 1)
         return _BORROWED * beam**2 * ndimage.maximum_filter(floor, 2 * int(beam) + 1)
 
-    def _grow(self, found: Fitted, diffuse: np.ndarray, least_misfit: np.ndarray) -> Fitted:
+    def _grow(self, found: Fitted, least_misfit: np.ndarray) -> Fitted:
         for _ in range(_MOST_TURNS):
-            kept, count, view = found.components, len(found.components), found.view
-            lowest = points.lowest_flux(kept, view, self.positive)
-            new = points.find_points(view, self.fit.pen, ~self.sky, lowest)
-            if not len(new):
-                kept, new = points.split_resolved(kept, view, self.fit.pen, least_misfit)
-            if not len(new):
-                break
-            found = self._refit(kept + new, diffuse, view)
+            (left, view), count = found, len(found.left.components)
+            lowest = points.lowest_flux(left.components, view, self.positive)
+            if len(new := points.find_points(view, self.fit.pen, ~self.sky, lowest)):
+                found = self._refit(found, new)
+            else:
+                kept, new = points.split_resolved(left.components, view, self.fit.pen, least_misfit)
+                if not len(new):
+                    break
+                found = self._refit(Fitted(self.fit.leave(left, kept + new), view), is_stale=True)
             self.count_turn()
-            if len(found.components) <= count:
+            if len(found.left.components) <= count:
                 break
         return found
 
-    def _refit(self, components: Components, diffuse: np.ndarray, view: View) -> Fitted:
-        fit, matched = self.fit, self.fit.matched
-        fit.noise, tolerance = view.band_noise, float(np.nanmedian(view.band_noise))
-        residual = matched.observation.residual(diffuse + fit.draw(components))
+    def _refit(
+        self, found: Fitted, new: Components | None = None, is_stale: bool = False
+    ) -> Fitted:
+        """If the view ``is_stale``, only its noise is used."""
+        fit, left = self.fit, found.left
+        fit.noise = found.view.band_noise
         while True:
-            components = fit.fit(components, residual, True, tolerance)
-            view = self.look(matched.apply(residual))
-            kept = (
-                components
-                if fit.is_pinned
-                else points.worth_keeping(components, view, self.positive)
-            )
-            if len(kept) == len(components):
-                return Fitted(components, residual, view)
-            components = fit.exchange(components, kept, residual)
+            left = fit.fit(left, _GAIN, new)
+            if is_stale or left is not found.left:
+                found = self.viewed(left)
+            kept, noise = left.components, found.view.band_noise
+            if len(kept) and not fit.is_pinned:
+                kept = points.worth_keeping(kept, found.view, self.positive)
+            # Kernels and steps were only as fine as the noise that these very sources made.
+            if is_rough := np.nanmedian(noise / fit.noise) < _QUIETER:
+                fit.noise = noise
+            if len(kept) == len(left.components) and not is_rough:
+                return found
+            left, new = fit.leave(left, kept), None

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from muffin_task.deconvolution.norms import band_mean
 from muffin_task.deconvolution.observation import Observation
 
 _ALIASED_EDGE = 0.03  # gridders corrupt the outermost pixels of a PSF
@@ -21,21 +20,18 @@ class FarSidelobes(NamedTuple):
     broad: np.ndarray  # at any scale, where all emission adds in power
 
 
-def far_sidelobes(observation: Observation) -> FarSidelobes:
+def far_sidelobes(observation: Observation, left: np.ndarray) -> FarSidelobes:
+    """``left`` is the mean of the host's residual, which is free of its model's sidelobes."""
     if not observation.is_truncated():
         nothing = np.broadcast_to(np.float32(0), observation.shape)
         return FarSidelobes(nothing, nothing)
-    psf, share, base = observation.psf, observation.share, observation.base
+    psf, share, sources = observation.psf, observation.share, np.abs(left)
     levels = []
     for band in observation.sample(8):
         plane = psf.window(band, psf.lags(0), psf.lags(1), observation.dtype)
         rim = np.ones(plane.shape, bool)
         rim[tuple(slice(n // 8 + 1, n - n // 8 - 1) for n in plane.shape)] = False
         levels.append(np.sqrt(np.mean(plane[rim] ** 2)))
-    # The host has taken out all sidelobes of the base.
-    sources = np.abs(
-        band_mean(share, observation.data if base is None else observation.residual(base))
-    )
     peaks, powers = [], []
     for axis, size in enumerate(observation.shape):
         lags = psf.lags(axis)

@@ -8,11 +8,13 @@ from scipy import fft, ndimage
 from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.deconvolution.norms import band_mean
 from muffin_task.deconvolution.observation import Observation
+from muffin_task.operators.tiling import Tiled
 
 _LEAST_QUIET_FRACTION = 0.25
 _WHITE = 0.4  # the `_whiteness` from which noise counts as white
 _CROWDED, _MOST_CROWDING = 2.0, 8.0
 _LEAST_WHITE = 0.3
+_SAMPLE = 50_000  # pixels
 _STOPPED, _LEAST_STOPPED = 0.1, 500
 
 
@@ -28,13 +30,14 @@ class Noise:
 def measure_noise(
     observation: Observation,
     residual: np.ndarray,
-    model: np.ndarray,
+    model: Tiled,
     before: Noise,
     white: bool,
     least: float,
 ) -> Noise:
     share, beam, valid = observation.share, observation.beam, observation.valid
-    emission = beam**2 * ndimage.uniform_filter(np.abs(band_mean(share, model)), 2 * int(beam) + 1)
+    emission = ndimage.uniform_filter(np.abs(band_mean(share, model.atlas)), 2 * int(beam) + 1)
+    emission = model.tiling.scatter(beam**2 * emission)
     # What is well below the noise disturbs nothing.
     disturbance = np.maximum(emission, 0.3 * share.median(before.levels))
     quiet = _quiet_pixels(disturbance, observation.seen)
@@ -51,7 +54,9 @@ def measure_noise(
 
     levels = np.full(observation.bands, np.nan)
     levels[observation.live] = observation.team.map(measure, observation.live_bands)
-    faintest = float(np.median(emission[quiet]) / share.median(levels))
+    faintest = float(
+        np.median((at := emission[quiet])[:: 1 + len(at) // _SAMPLE]) / share.median(levels)
+    )
     return Noise(levels, quiet, float(np.clip(faintest / _CROWDED, 1, _MOST_CROWDING)))
 
 
@@ -65,7 +70,10 @@ def is_white(observation: Observation, residual: np.ndarray) -> bool:
 def _quiet_pixels(disturbance: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
     """The valid pixels with no disturbance, or at least the quarter with the least."""
     candidates = disturbance if valid is None else disturbance[valid]
-    quiet = disturbance <= np.quantile(candidates, _LEAST_QUIET_FRACTION)
+    limit = candidates.min()
+    if np.count_nonzero(candidates == limit) <= _LEAST_QUIET_FRACTION * candidates.size:
+        limit = np.quantile(candidates, _LEAST_QUIET_FRACTION)
+    quiet = disturbance <= limit
     return quiet if valid is None else quiet & valid
 
 

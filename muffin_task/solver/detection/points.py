@@ -1,12 +1,13 @@
 """Which sources are unresolved: among the residual's peaks, and among the diffuse model's."""
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import spatial
 
-from muffin_task.deconvolution.norms import band_mean, energy
+from muffin_task.deconvolution.norms import energy
+from muffin_task.operators.tiling import Tiled
 from muffin_task.sky.components import Components, Pen
 from muffin_task.solver.components.matched_filter import NEIGHBOURHOOD, SHARPEST
-from muffin_task.solver.detection.view import Run, View
+from muffin_task.solver.detection.view import Images, Run, View
 
 _SIDELOBES = 0.15  # what is fainter than this part of the highest peak may be its sidelobe
 # A point has the same flux on long baselines as on middling ones. This much less is a Gaussian of a
@@ -27,15 +28,15 @@ def find_points(
 ) -> Components:
     """Of at least the ``lowest`` flux. What is under ``sidelobes`` times the highest is left."""
     observation, share = view.observation, view.observation.share
-    peaks, rim = [], view.matched.rim
+    peaks, rim, open_sky = [], view.matched.rim, pen.allowed & where
 
-    def search(mean: tuple[Run, list[np.ndarray]]) -> np.ndarray:
-        run, (image, *rims) = mean
-        allowed = pen.allowed & where & (rims[0] == 0 if rims else True)
+    def search(mean: tuple[Run, Images]) -> np.ndarray:
+        run, (image, *rims) = mean[0], mean[1]()
+        allowed = open_sky & (rims[0] == 0) if rims else open_sky
         return _peaks(view, run, image, allowed, lowest, sidelobes)
 
     for length, runs in enumerate(view.runs):
-        means = view.means(runs, view.sharp, *([] if rim is None else [rim]))
+        means = view.means(runs, *(c.__getitem__ for c in (view.sharp, rim) if c is not None))
         own = [(run, images) for run, images in means if run.bands[0] in share.own]
         found = observation.team.map(search, own)
         peaks += [
@@ -49,10 +50,18 @@ def find_points(
     positions = np.array([peak[3:5] for peak in peaks])
     best = _first_of_each(positions, view.matched.beam)
     positions, stamps = positions[best], pen.stamps(positions[best], 1e-2)
-    finest = view.matched.sharpen(view.cube, SHARPEST)
-    cubes = view.sharp, np.subtract(finest, view.sharp, out=finest), view.cube - view.sharp
-    values = np.array([share.gather([stamps.read(i)[:, 0] for i in cube]) for cube in cubes])
-    scatter, is_point = view.levels(cubes[1]), []
+    sharpen = view.matched.sharpener(SHARPEST)
+
+    def measure(band: int) -> tuple[list[np.ndarray], float]:
+        excess, images = np.empty_like(view.sharp[band]), (view.sharp[band], view.cube[band])
+        sharpen(band, view.cube[band], excess)
+        excess -= view.sharp[band]
+        flux, total, more = (stamps.read(image)[:, 0] for image in (*images, excess))
+        return [flux, more, total - flux], view.level(excess)
+
+    measured = zip(*observation.team.map(measure, range(observation.bands)), strict=True)
+    (values, scatter), is_point = map(share.gather, measured), []
+    values = values.swapaxes(0, 1)
     runs_at = {(n, int(run.bands[0])): run for n, runs in enumerate(view.runs) for run in runs}
     for k, index in enumerate(best.tolist()):
         run = runs_at[peaks[index][1:3]]
@@ -75,47 +84,68 @@ def _peaks(
     sidelobes: float,
 ) -> np.ndarray:
     """Rows of significance, y, x, and the factor by which the noise is raised there."""
-    size, noise = np.abs(image), view.local_noise(run, image)
-    standing = (size > run.limit(view.trials) * noise) & (image > lowest)
-    standing &= allowed & (size > sidelobes * size.max(where=allowed, initial=0))
-    if not standing.any():
+    size, limit = np.abs(image), run.limit(view.trials)
+    least = max(limit * view.least_noise(image), sidelobes * size.max(where=allowed, initial=0))
+    y, x = np.divmod(np.flatnonzero((size > least) & allowed), size.shape[1])
+    for reach in (1, int(view.matched.beam)):
+        is_peak = (size[y, x] >= _highest_near(size, y, x, reach)) & (image[y, x] > lowest[y, x])
+        y, x = y[is_peak], x[is_peak]
+    if not len(y):
         return np.empty((0, 4))
-    standing &= size == ndimage.maximum_filter(size, 2 * int(view.matched.beam) + 1)
-    y, x = np.nonzero(standing)
+    local = view.local_noise(run, image)
+    standing = size[y, x] > limit * (noise := local.at(y, x))
+    y, x, noise = y[standing], x[standing], noise[standing]
     padded, offsets = np.pad(image, 1, "reflect" if min(image.shape) > 1 else "edge"), []
     for down, right in ((1, 0), (0, 1)):
         low, middle, high = (padded[y + 1 + n * down, x + 1 + n * right] for n in (-1, 0, 1))
         bend = 2 * middle - low - high
         offsets.append(np.clip((high - low) / 2 / np.where(bend, bend, np.inf), -0.49, 0.49))
     return np.column_stack(
-        [size[y, x] / noise[y, x], y + offsets[0], x + offsets[1], noise[y, x] / noise.min()]
+        [size[y, x] / noise, y + offsets[0], x + offsets[1], noise / local.lowest]
     )
 
 
-def peaks_beside_holes(model: np.ndarray, view: View, pen: Pen) -> Components:
-    """The diffuse model's peaks that the data want sharper than positive pixels can make them."""
+def _highest_near(image: np.ndarray, y: np.ndarray, x: np.ndarray, reach: int) -> np.ndarray:
+    """A maximum filter at those pixels alone."""
+    lags = np.arange(-reach, reach + 1)
+    columns, highest = np.clip(x[:, None] + lags, 0, image.shape[1] - 1), image[y, x]
+    for rows in np.clip(y + lags[:, None], 0, image.shape[0] - 1):
+        np.maximum(highest, image[rows[:, None], columns].max(axis=1), out=highest)
+    return highest
+
+
+def peaks_beside_holes(image: np.ndarray, view: View, pen: Pen) -> Components:
+    """The mean model's peaks that the data want sharper than positive pixels can make them."""
     share = view.observation.share
-    image = band_mean(share, model)
-    flux, depth = 9 * ndimage.uniform_filter(image, 3, mode="constant"), _holes(view, image)
-    peaks = (image == ndimage.maximum_filter(image, 3)) & pen.allowed
-    y, x = np.nonzero(peaks & (_CALIBRATION * flux < depth) & (_CHANCE * depth < flux))
+    y, x = np.nonzero((image > 0) & pen.allowed)
+    is_peak = image[y, x] >= _highest_near(image, y, x, 1)
+    y, x = y[is_peak], x[is_peak]
     around = np.lib.stride_tricks.sliding_window_view(np.pad(image, 1), (3, 3))[y, x]
+    flux, depth = (
+        around.sum(axis=(1, 2)),
+        _highest_near(_holes(view, image), y, x, int(view.matched.beam)),
+    )
+    chosen = (_CALIBRATION * flux < depth) & (_CHANCE * depth < flux)
+    y, x, around, flux = y[chosen], x[chosen], around[chosen], flux[chosen]
     offsets = np.column_stack([around.sum(axis=axis) @ [-1, 0, 1] for axis in (2, 1)])
-    positions = pen.shifted(np.column_stack([y, x]).astype(float), offsets / flux[y, x, None])
-    return Components(positions, np.tile(flux[y, x], (share.bands, 1)))
+    positions = pen.shifted(np.column_stack([y, x]).astype(float), offsets / flux[:, None])
+    return Components(positions, np.tile(flux, (share.bands, 1)))
 
 
-def flatten(model: np.ndarray, components: Components, beam: float) -> None:
-    """Take what stands above its surroundings out of the diffuse model at those places."""
-    inner = max(1.5, beam)
-    reach = int(inner + 2)
-    for (y, x), row, column in zip(components.positions, *components.pixels, strict=True):
+def flattened(model: Tiled, components: Components, beam: float) -> Tiled:
+    """The diffuse model without what stands above its surroundings at those places."""
+    inner, (tiling, atlas) = max(1.5, beam), model.on(model.tiling)
+    reach, pixels = int(inner + 2), np.column_stack(components.pixels)
+    is_held, ways = tiling.locate(pixels, pixels + 1)
+    moved = Components(components.positions + ways, components.fluxes)[is_held]
+    for (y, x), row, column in zip(moved.positions, *moved.pixels, strict=True):
         rows, columns = (slice(max(n - reach, 0), n + reach + 1) for n in (row, column))
-        part = model[:, rows, columns]
+        part = atlas[:, rows, columns]
         down, right = np.ogrid[: part.shape[1], : part.shape[2]]
         core = np.hypot(down + rows.start - y, right + columns.start - x) <= inner
         around = np.median(part[:, ~core], axis=1) if not core.all() else np.zeros(len(part))
         part[:, core] = around[:, None]
+    return Tiled(tiling, atlas)
 
 
 def split_resolved(
@@ -131,8 +161,8 @@ def split_resolved(
     image, (y, x) = np.pad(view.mean_sharp, 1, "edge"), components.pixels
     flux, tree = run.weights @ components.fluxes[run.bands], spatial.cKDTree(components.positions)
     near = tree.query_ball_point(components.positions, beam)
-    noise = view.local_noise(run, view.mean_sharp)[y, x]
-    misfit = ndimage.maximum_filter(np.abs(view.mean_sharp), 2 * int(beam / 2) + 1)[y, x]
+    noise = view.local_noise(run, view.mean_sharp).at(y, x)
+    misfit = _highest_near(np.abs(view.mean_sharp), y, x, int(beam / 2))
     bends, shifts = np.zeros(len(components)), np.zeros((len(components), 2))
     for k in np.flatnonzero(
         misfit > np.maximum(run.limit(view.trials) * noise, least[y, x])
@@ -153,10 +183,13 @@ def split_resolved(
 
 
 def _holes(view: View, model: np.ndarray) -> np.ndarray:
-    """The depth of the deepest significant one within a beam, where positivity binds; or 0."""
+    """The depth of the significant ones, where positivity binds; or 0."""
     run, depth = view.runs[-1][0], -view.mean_sharp
-    depth[depth < run.limit(view.trials) * view.local_noise(run, view.mean_sharp)] = 0
-    return ndimage.maximum_filter(depth * (model == 0), 2 * int(view.matched.beam) + 1)
+    local, limit = view.local_noise(run, view.mean_sharp), run.limit(view.trials)
+    deep = np.nonzero((depth >= limit * local.lowest) & (model == 0))
+    holes = np.zeros_like(depth)
+    holes[deep] = depth[deep] * (depth[deep] >= limit * local.at(*deep))
+    return holes
 
 
 def significant_misfit(view: View) -> float:
@@ -168,8 +201,14 @@ def significant_misfit(view: View) -> float:
 def lowest_flux(components: Components, view: View, positive: bool) -> np.ndarray:
     """At each pixel. Even under positivity, a bright source's shape may need a small correction."""
     lowest = np.full(view.observation.shape, 0 if positive else -np.inf, np.float32)
-    np.minimum.at(lowest, components.pixels, -_CALIBRATION * components.fluxes.mean(axis=0))
-    return ndimage.minimum_filter(lowest, 2 * int(NEIGHBOURHOOD * view.matched.beam) + 1)
+    reach, depths = (
+        int(NEIGHBOURHOOD * view.matched.beam),
+        -_CALIBRATION * components.fluxes.mean(axis=0),
+    )
+    for y, x, depth in zip(*components.pixels, depths.tolist(), strict=True):
+        near = lowest[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]
+        np.minimum(near, depth, out=near)
+    return lowest
 
 
 def worth_keeping(components: Components, view: View, positive: bool) -> Components:
@@ -180,7 +219,7 @@ def worth_keeping(components: Components, view: View, positive: bool) -> Compone
         threshold = run.limit(view.trials) * max(run.noise(view.band_noise), view.least)
         scores = np.maximum(scores, np.abs(flux) * (flux > lowest[components.pixels]) / threshold)
     local = view.local_noise(view.runs[-1][0], view.mean_sharp)
-    scores *= local.min() / local[components.pixels]
+    scores *= local.lowest / local.at(*components.pixels)
     order = np.argsort(-scores, kind="stable")
     kept = components[order[scores[order] > _KEPT]]
     if not len(kept):

@@ -5,12 +5,16 @@ scales. What has been found is blanked before the next step. So a line is found 
 and is not found again as continuum.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import fft, ndimage
 
+from muffin_task.operators.convolution import Box, common, grown, whole
+from muffin_task.operators.smoothing import blur
 from muffin_task.sky.beam import FWHM_PER_SIGMA
 from muffin_task.solver.components.matched_filter import SHARP, MatchedFilter
-from muffin_task.solver.detection.view import Run, View, enlarge
+from muffin_task.solver.detection.view import Images, Run, View
 
 SIDELOBES = 0.35  # what is fainter than this part of the peak may be a sidelobe, and waits
 _OUTSKIRTS = 0.6  # a detection extends down to this part of its threshold
@@ -29,25 +33,30 @@ class SupportFinder:
         self._beam, self._scales = matched.beam, [max(matched.beam / FWHM_PER_SIGMA, 1.0)]
         while 2 * self._scales[-1] <= min(self._observation.shape) / _COARSEST:
             self._scales.append(2 * self._scales[-1])
-        ratios = np.ones((self._observation.bands, len(self._scales)))
-        for band in self._observation.live_bands:
-            ratios[band] = self._noise_ratios(matched, band)
-        self._ratios = self._observation.share.gather(ratios)
+        self._ratios = self._noise_ratios(matched)
 
-    def _noise_ratios(self, matched: MatchedFilter, band: int) -> np.ndarray:
+    def _noise_ratios(self, matched: MatchedFilter) -> np.ndarray:
         """The noise at each scale over that of the sharp image, as the PSF foretells it."""
-        shape = self._observation.shape
-        taper = np.outer(*(np.cos(np.pi * (np.arange(n) - n // 2) / (n + 1)) ** 2 for n in shape))
-        power = np.abs(fft.rfft2(matched.point(band, shape) * taper))
-        power[:, 1 : (shape[1] + 1) // 2] *= 2  # for the other half of the plane
-        squares = fft.fftfreq(shape[0])[:, None] ** 2 + fft.rfftfreq(shape[1]) ** 2
-        sharp = (
-            np.sum(power * matched.high_pass(shape, SHARP) ** 2) / matched.peaks(SHARP)[band] ** 2
+        observation, shape = self._observation, self._observation.shape
+        bells = (np.cos(np.pi * (np.arange(n) - n // 2) / (n + 1)) ** 2 for n in shape)
+        taper, ratios = np.outer(*bells), np.ones((observation.bands, len(self._scales)))
+        high_pass, peaks = matched.high_pass(shape, SHARP) ** 2, matched.peaks(SHARP)
+        rows, columns = (
+            np.exp(-4 * (np.pi * np.outer(self._scales, frequencies)) ** 2)
+            for frequencies in (fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]))
         )
-        gains = (np.exp(-4 * (np.pi * scale) ** 2 * squares) for scale in self._scales)
-        # Where the array measures little, errors other than thermal noise take over.
-        variances = [max(np.sum(power * gain), 2 * gain.sum()) for gain in gains]
-        return np.sqrt(np.divide(variances, sharp or 1))
+
+        def measure(band: int) -> None:
+            power = np.abs(fft.rfft2(matched.point(band, shape) * taper))
+            power[:, 1 : (shape[1] + 1) // 2] *= 2  # for the other half of the plane
+            sharp = np.sum(power * high_pass) / peaks[band] ** 2
+            variances = np.sum(np.einsum("sy,yx->sx", rows, power) * columns, axis=1)
+            # Where the array measures little, errors other than thermal noise take over.
+            variances = np.maximum(variances, 2 * rows.sum(axis=1) * columns.sum(axis=1))
+            ratios[band] = np.sqrt(variances / (sharp or 1))
+
+        observation.team.map(measure, observation.live_bands)
+        return observation.share.gather(ratios)
 
     def find(self, view: View, cube: np.ndarray, known: np.ndarray, sidelobes: float) -> np.ndarray:
         """``known``, and the emission of ``cube`` beyond it, in this rank's bands.
@@ -56,42 +65,74 @@ class SupportFinder:
         """
         own, found = self._observation.share.own, np.array(np.broadcast_to(known, cube.shape))
         for runs in view.runs:
-            means = view.means(runs, np.where(found, 0, cube), view.sharp)
+            means = view.means(
+                runs, lambda b: np.where(found[b], 0, cube[b]), view.sharp.__getitem__
+            )
             islands = self._observation.team.map(
-                lambda mean: self._search(view, mean[0], mean[1][0], mean[1][1], sidelobes), means
+                lambda mean: self._search(view, *mean, sidelobes), means
             )
             for (run, _), island in zip(means, islands, strict=True):
-                found[[band - own.start for band in run.bands.tolist() if band in own]] |= island
+                for band in run.bands.tolist() if island.any() else ():
+                    if band in own:
+                        found[band - own.start] |= island
         return found
 
-    def _search(
-        self, view: View, run: Run, image: np.ndarray, sharp: np.ndarray, sidelobes: float
-    ) -> np.ndarray:
-        shape, local = image.shape, view.local_noise(run, sharp)
+    def _search(self, view: View, run: Run, images: Images, sidelobes: float) -> np.ndarray:
+        image, sharp = images()
+        shape, least = image.shape, view.least_noise(sharp)
         found, smoothed, finer_peak = np.zeros(shape, bool), 0.0, 0.0
         # The same at all scales: a coarse one has fewer trials, but a false alarm there opens so
         # much of the sky that the fit takes up the noise, which brings on more.
-        limit = run.limit(local.size / self._beam**2)
+        limit = run.limit(image.size / self._beam**2)
         for level, scale in enumerate(self._scales):
             # Each level has half the pixels of the one before on a side.
             step = 1 << level
-            width = np.sqrt(scale**2 - smoothed**2) / step
-            image, smoothed = ndimage.gaussian_filter(image, width, mode="constant"), scale
+            image, smoothed = blur(image, np.sqrt(scale**2 - smoothed**2) / step), scale
             ratio = run.noise(view.band_noise * self._ratios[:, level]) / run.noise(view.band_noise)
             signal = image if self._positive else np.abs(image)
             # A finer level may hold what is not yet known to be a point, and adds up here.
-            finer_peak = max(finer_peak, float(np.abs(image).max()) / ratio)
-            threshold = ratio * np.maximum(limit * local[::step, ::step], sidelobes * finer_peak)
-            threshold = np.maximum(threshold, _SPOKES * view.far_sidelobes.broad[::step, ::step])
-            if self._positive and (signal > threshold).any():
-                depth = -ndimage.minimum_filter(image, 2 * int(_NEARBY * scale / step) + 1)
-                threshold = np.maximum(threshold, np.minimum(_MIRRORED * depth, _WORST_ERROR))
-            if (seeds := signal > threshold).any():
-                labels, count = ndimage.label(signal > _OUTSKIRTS * threshold)
-                islands = (np.bincount(labels[seeds], minlength=count + 1) > 0)[labels]
-                distance = ndimage.distance_transform_edt(~islands)
+            finer_peak = max(finer_peak, max(float(image.max()), -float(image.min())) / ratio)
+            lowest = ratio * max(limit * least, sidelobes * finer_peak)
+            if signal.max() > lowest:
+                y, x = np.divmod(np.flatnonzero(signal > _OUTSKIRTS * lowest), signal.shape[1])
+                noise = view.local_noise(run, sharp).at(step * y, step * x)
+                spokes = _SPOKES * view.far_sidelobes.broad[step * y, step * x]
+                threshold = np.maximum(np.maximum(ratio * limit * noise, lowest), spokes)
+                if self._positive and (signal[y, x] > threshold).any():
+                    depth = -ndimage.minimum_filter(image, 2 * int(_NEARBY * scale / step) + 1)[
+                        y, x
+                    ]
+                    threshold = np.maximum(threshold, np.minimum(_MIRRORED * depth, _WORST_ERROR))
                 margin = max(_MARGIN * scale, self._beam) / step
-                found |= enlarge(distance, step, shape) <= margin
-                image[distance <= margin] = 0
+                for box, distance in _islands(image.shape, y, x, signal[y, x] / threshold, margin):
+                    fine = found[tuple(slice(step * side.start, step * side.stop) for side in box)]
+                    fine |= _enlarge(distance, step, fine.shape) <= margin
+                    image[box][distance <= margin] = 0
             image = image[::2, ::2]
         return found
+
+
+def _islands(
+    shape: tuple[int, ...], y: np.ndarray, x: np.ndarray, heights: np.ndarray, margin: float
+) -> Iterator[tuple[Box, np.ndarray]]:
+    """Boxes with the distance to an island, from those pixels' heights over their threshold."""
+    if not (is_seed := heights > 1).any():
+        return
+    above = np.zeros(shape, bool)
+    above[y, x] = heights > _OUTSKIRTS
+    labels = ndimage.label(above)[0]
+    seeded = np.unique(labels[y[is_seed], x[is_seed]]).tolist()
+    boxes = ndimage.find_objects(labels, seeded[-1])
+    for label in seeded:
+        box = common(grown(boxes[label - 1], int(margin) + 2), whole((shape[0], shape[1])))
+        yield box, ndimage.distance_transform_edt(labels[box] != label)
+
+
+def _enlarge(image: np.ndarray, factor: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Interpolate an image of every so many pixels."""
+    image = image.astype(np.float32)
+    for axis in (1, 0) if factor > 1 else ():
+        below, part = np.divmod(np.arange(shape[axis]), factor)
+        low, high = (image.take(index, axis, mode="clip") for index in (below, below + 1))
+        image = low + (high - low) * np.expand_dims(part.astype(np.float32) / factor, 1 - axis)
+    return image

@@ -5,33 +5,50 @@ there is emission already, in a pattern that hardly changes the residual.
 """
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from muffin_task.deconvolution.norms import band_mean
-from muffin_task.operators.convolution import Convolution, Psf, whole
+from muffin_task.operators.convolution import shape_of
+from muffin_task.operators.tiling import Tiled
 from muffin_task.solver.components.matched_filter import MatchedFilter
 
 _STEPS = 20  # of conjugate gradients
 
 
-def flux_doubt(diffuse: np.ndarray, matched: MatchedFilter, noise: np.ndarray) -> float:
+def flux_doubt(diffuse: Tiled, matched: MatchedFilter, noise: np.ndarray) -> float:
     """The flux, as a mean over the bands, that unmeasured scales can add for a rise of 1 in χ².
 
     ``noise`` is that of a point's flux in all bands. The pattern may not outshine the emission.
     """
     observation, share = matched.observation, matched.observation.share
-    (height, width), weights = observation.shape, np.nan_to_num(noise**-2.0)
+    weights, mean = np.nan_to_num(noise**-2.0), np.abs(band_mean(share, diffuse.atlas))
+    # The pattern is so smooth that a pixel for each beam holds it.
+    step, variance = int(matched.beam), 0.0
+    largest = np.max(list(map(shape_of, diffuse.tiling.boxes)), axis=0)
+    height, width = (2 * step * -(-largest // step)).tolist()
     points = (
-        weights[share.own[band]] * matched.point(band, (2 * height - 1, 2 * width - 1))
+        weights[share.own[band]] * matched.point(band, (height, width))
         for band in observation.live_bands
     )
-    point = share.add(points, (2 * height - 1, 2 * width - 1))
-    psf, image = Psf(point[None], (height - 1, width - 1), np.ones(1)), whole(observation.shape)
-    convolution = Convolution(psf, image, image, False, np.dtype(float))
-    response = convolution.response(0).real
-    # The pattern is the emission's envelope times a smooth field of unit variance.
-    sigma, mean = 2 * matched.beam, np.abs(band_mean(share, diffuse)).astype(float)
-    envelope = ndimage.gaussian_filter(mean, sigma / 2) * 2 * np.sqrt(np.pi) * sigma
+    point = share.add(points, (height, width))
+    for place in diffuse.tiling.places:
+        envelope = ndimage.gaussian_filter(mean[place].astype(float), matched.beam)[::step, ::step]
+        response = _coarse_response(point, envelope.shape, step)
+        variance += _variance(step**2 * envelope, response, matched.beam / step, weights.sum())
+    return float(max(variance, 0) ** 0.5)
+
+
+def _coarse_response(point: np.ndarray, shape: tuple[int, ...], step: int) -> np.ndarray:
+    """Of the low frequencies, on a grid of twice that shape in pixels of ``step``."""
+    (height, width), sides = shape, zip(point.shape, shape, strict=True)
+    window = point[tuple(slice(n // 2 - step * m, n // 2 + step * m) for n, m in sides)]
+    return fft.rfft2(fft.ifftshift(window)).real[np.r_[:height, -height:0], : width + 1] / step**2
+
+
+def _variance(emission: np.ndarray, response: np.ndarray, beam: float, weight: float) -> float:
+    """The pattern is the emission's envelope times a smooth field of unit variance."""
+    sigma, (height, width) = 2 * beam, emission.shape
+    envelope, grid = emission * 2 * np.sqrt(np.pi) * sigma, (2 * height, 2 * width)
 
     def blur(field: np.ndarray) -> np.ndarray:
         return ndimage.gaussian_filter(field, sigma, mode="constant")
@@ -39,8 +56,8 @@ def flux_doubt(diffuse: np.ndarray, matched: MatchedFilter, noise: np.ndarray) -
     rest = blur(envelope)  # the flux that each of the field's white sources adds
     direction, energy, variance = rest.copy(), float(np.sum(rest**2)), 0.0
     for _ in range(_STEPS):
-        pattern = envelope * blur(direction)
-        bent = direction + blur(envelope * convolution.forward(pattern, response))
+        seen = fft.irfft2(fft.rfft2(envelope * blur(direction), grid) * response, grid)
+        bent = direction + blur(envelope * seen[:height, :width])
         if not (curvature := float(np.sum(direction * bent))) > 0:
             break
         variance += energy**2 / curvature
@@ -48,5 +65,4 @@ def flux_doubt(diffuse: np.ndarray, matched: MatchedFilter, noise: np.ndarray) -
         previous, energy = energy, float(np.sum(rest**2))
         direction = rest + energy / previous * direction
     # What noise alone would do, were every scale measured as the beam measures it.
-    filled = np.sum(envelope**2 / (1 + envelope**2 * matched.beam**2 * weights.sum()))
-    return float(max(variance - filled, 0) ** 0.5)
+    return variance - float(np.sum(envelope**2 / (1 + envelope**2 * beam**2 * weight)))

@@ -4,11 +4,13 @@ Calibration errors, an imperfect PSF and sources not yet subtracted all leave si
 told from the sky in one way: what counts must stand out from the scatter around it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.runtime.share import precise_sum
@@ -19,6 +21,9 @@ _FALSE_ALARMS = 0.025  # at most, in a search of pure noise at one scale and one
 _GROWTH = 4  # of the runs' lengths
 _WINDOW = 6  # beams on a side: wide enough that a source does not raise its own local noise
 _WINDOW_SCATTER = 1.25  # what chance makes of the noise in so few beams
+
+Plane = Callable[[int], np.ndarray]  # gives a band of a cube
+Images = Callable[[], list[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -37,23 +42,47 @@ class Run:
         return float(np.linalg.norm(self.weights * by_band[self.bands]))
 
 
+class LocalNoise(NamedTuple):
+    """It is interpolated only where it is asked for."""
+
+    samples: np.ndarray
+    step: int  # pixels between them
+    floor: np.ndarray  # at every pixel
+
+    @property
+    def lowest(self) -> float:
+        return float(np.maximum(self.samples.min(), self.floor[:: self.step, :: self.step].min()))
+
+    def at(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        places = np.array([y, x]) / self.step
+        levels = ndimage.map_coordinates(self.samples, places, order=1, mode="nearest")
+        return np.maximum(levels, self.floor[y, x])
+
+
 class View:
-    """``cube`` has been through the matched filter. No noise is taken to be below ``least``."""
+    """``cube`` has been through the matched filter, and ``sharp`` through the high-pass one too.
+
+    No noise is taken to be below ``least``. A view is void once its cubes change.
+    """
 
     def __init__(
         self,
         matched: MatchedFilter,
         cube: np.ndarray,
+        sharp: np.ndarray,
         quiet: np.ndarray,
         least: float,
         far_sidelobes: FarSidelobes,
     ) -> None:
         self.matched, self.least = matched, least
         self.observation = observation = matched.observation
-        self.cube = cube
-        self.sharp = matched.sharpen(self.cube)
+        self.cube, self.sharp = cube, sharp
         self.trials = cube[0].size / (matched.beam / 2) ** 2  # a peak may lie anywhere
-        self._quiet, self.far_sidelobes = quiet, far_sidelobes
+        pixels, self.far_sidelobes = np.flatnonzero(quiet), far_sidelobes
+        self._quiet_area, self._quiet_pixels = (
+            len(pixels),
+            pixels[:: 1 + len(pixels) // 50_000 * 2].copy(),
+        )
         self.band_noise = np.maximum(self.levels(self.sharp), least)  # of the sharp images
         self.runs = list(_runs_by_length(observation.all_live, self.band_noise))
         self._local: dict[tuple[int, int], np.ndarray] = {}
@@ -62,23 +91,35 @@ class View:
         """The noise of every band; NaN if it is flagged."""
         observation, levels = self.observation, np.full(len(cube), np.nan)
         levels[observation.live] = observation.team.map(
-            lambda band: _level(cube[band], self._quiet), observation.live_bands
+            lambda band: self.level(cube[band]), observation.live_bands
         )
         return observation.share.gather(levels)
 
-    def means(self, runs: list[Run], *cubes: np.ndarray) -> list[tuple[Run, list[np.ndarray]]]:
-        """The mean images of those runs that hold any of this rank's bands."""
-        share, means = self.observation.share, []
+    def level(self, image: np.ndarray) -> float:
+        return robust_rms(image.take(self._quiet_pixels)) if len(self._quiet_pixels) else 0.0
+
+    def means(self, runs: list[Run], *cubes: Plane) -> list[tuple[Run, Images]]:
+        """For the runs that hold any of this rank's bands, what gives their mean images.
+
+        Only those of runs that are spread over ranks are worked out at once.
+        """
+        share, shape, means = self.observation.share, self.observation.shape, []
+
+        def images(
+            own: list[tuple[int, float]], add: Callable[..., np.ndarray]
+        ) -> list[np.ndarray]:
+            if add is precise_sum and len(own) == 1:
+                return [cube(own[0][0]) for cube in cubes]
+            sums = (add((w * cube(b) for b, w in own), shape) for cube in cubes)
+            return [total.astype(self.cube.dtype) for total in sums]
+
         for run in runs:
             pairs = zip(run.bands.tolist(), run.weights.tolist(), strict=True)
             own = [(band - share.own.start, w) for band, w in pairs if band in share.own]
-            is_spread = share.owner(run.bands[0]) != share.owner(run.bands[-1])
-            if len(run.bands) == 1:
-                means += [(run, [cube[band] for cube in cubes]) for band, _ in own]
-            elif is_spread or own:
-                add = share.add if is_spread else precise_sum
-                sums = [add((w * c[b] for b, w in own), c.shape[1:]).astype(c.dtype) for c in cubes]
-                means += [(run, sums)] * bool(own)
+            if share.owner(run.bands[0]) != share.owner(run.bands[-1]):
+                means += [(run, images(own, share.add).copy)] * bool(own)
+            elif own:
+                means += [(run, partial(images, own, precise_sum))]
         return means
 
     @cached_property
@@ -89,37 +130,23 @@ class View:
         own = (weight * self.sharp[b - share.own.start] for b, weight in pairs if b in share.own)
         return share.add(own, self.observation.shape).astype(self.sharp.dtype)
 
-    def local_noise(self, run: Run, sharp: np.ndarray) -> np.ndarray:
-        """At each pixel of the run's sharp image."""
+    def local_noise(self, run: Run, sharp: np.ndarray) -> LocalNoise:
+        """Of the run's sharp image."""
         stride = max(int(self.matched.beam / 2), 1)
         key = int(run.bands[0]), len(run.bands)
         side = int(_WINDOW * self.matched.beam / stride) // 2 * 2
         if key not in self._local:
-            samples = np.pad(np.abs(sharp[::stride, ::stride]), side // 2, "symmetric")
+            samples = np.pad(sharp[::stride, ::stride], side // 2, "symmetric")
             windows = np.lib.stride_tricks.sliding_window_view(samples, (side, side))
-            scatter = robust_rms(windows[:: side // 2, :: side // 2], axis=(2, 3))
-            # Student's t: on few beams the level is uncertain, and 5 of it is less than 5σ.
-            doubt = min(17 * self.matched.beam**2 / max(self._quiet.sum(), 1), 0.25)
-            overall = max((1 + doubt) * _level(sharp, self._quiet), self.least)
-            self._local[key] = np.maximum(scatter / _WINDOW_SCATTER, overall)
-        return np.maximum(
-            enlarge(self._local[key], stride * side // 2, sharp.shape), self.far_sidelobes.sharp
-        )
+            scatter = robust_rms(windows[:: side // 2, :: side // 2], axes=2)
+            self._local[key] = np.maximum(scatter / _WINDOW_SCATTER, self.least_noise(sharp))
+        return LocalNoise(self._local[key], stride * side // 2, self.far_sidelobes.sharp)
 
-
-def enlarge(image: np.ndarray, factor: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Interpolate an image of every so many pixels."""
-    image = image.astype(np.float32)
-    for axis in (1, 0) if factor > 1 else ():
-        below, part = np.divmod(np.arange(shape[axis]), factor)
-        low, high = (image.take(index, axis, mode="clip") for index in (below, below + 1))
-        image = low + (high - low) * np.expand_dims(part.astype(np.float32) / factor, 1 - axis)
-    return image
-
-
-def _level(image: np.ndarray, quiet: np.ndarray) -> float:
-    values = image[quiet]
-    return robust_rms(values[:: 1 + len(values) // 50_000 * 2]) if len(values) else 0.0
+    def least_noise(self, sharp: np.ndarray) -> float:
+        """The local noise is nowhere lower."""
+        # Student's t: on few beams the level is uncertain, and 5 of it is less than 5σ.
+        doubt = min(17 * self.matched.beam**2 / max(self._quiet_area, 1), 0.25)
+        return max((1 + doubt) * self.level(sharp), self.least)
 
 
 def _runs_by_length(bands: np.ndarray, noise: np.ndarray) -> Iterator[list[Run]]:

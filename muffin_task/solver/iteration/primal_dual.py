@@ -68,13 +68,16 @@ class Iteration:
         self.team, self.share, self.marked = team, problem.share, start
         self._spectra = SpectraExchange(self.share, start[0].size, problem.spectral.width)
         self.derivatives: tuple[str, ...] = ()  # by the logarithm of which weight, from track 1
-        self.x = start[None].copy()
-        self.models = self.x.copy()  # unlike x, always within the constraints
+        # Pages that are never written, as in a band without support, take no memory.
+        blank = partial(np.zeros, (1, *start.shape), start.dtype)
+        self.x, self.models = blank(), blank()  # unlike x, always within the constraints
+        for band in np.flatnonzero(~problem.is_dark).tolist():
+            self.x[0, band] = self.models[0, band] = start[band]
         self.u = np.zeros((1, len(start), problem.dictionary.size), start.dtype)
         self.v = np.zeros((1, self.share.bands, len(self._spectra.own)), start.dtype)
-        self.q = np.zeros_like(self.x)
-        self.spatial_push = np.zeros_like(self.x)  # W_sᵀu + q
-        self.spectral_push = np.zeros_like(self.x)  # W_λᵀv; within a step, 2x̃ − x
+        self.q = blank()
+        self.spatial_push = blank()  # W_sᵀu + q
+        self.spectral_push = blank()  # W_λᵀv; within a step, 2x̃ − x
         self._fits: list[BandFit] = []
         self.switch_to(problem, data)
 
@@ -185,6 +188,9 @@ class Iteration:
     def _step_band(self, steps: Steps, change: np.ndarray, band: int) -> tuple[float, ...]:
         problem, weight = self.problem, float(self.problem.band_weights[band])
         allowed = problem.support[band % len(problem.support)]
+        if problem.is_dark[band]:
+            self.spectral_push[:, band] = 0
+            return (0.0,) * (len(Movement._fields) - 1)
         tracks = len(self.x)
         free = np.empty(allowed.shape if tracks > 1 else (0, 0), bool)
         for track, fit in enumerate(self._fits):

@@ -38,9 +38,12 @@ class Problem:
     embedded: Embedded | None = None  # only in the fast form, and without derivatives
     flattening: np.ndarray | None = None  # W_λ acts on x times this, which is at most 1
     spectral: SpectralTransform = field(init=False)
+    is_dark: np.ndarray = field(init=False)  # by band: nothing there is free
 
     def __post_init__(self) -> None:
         self.spectral = SpectralTransform(self.share.bands, self.dictionary.dtype)
+        is_open = self.support.any(axis=(1, 2)) | (self.embedded is not None)
+        self.is_dark = np.broadcast_to(~is_open, len(self.band_weights))
 
     def state(self) -> State:
         prior = {**vars(self.prior), "beta": ByBand(self.prior.beta)}

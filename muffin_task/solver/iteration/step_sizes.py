@@ -112,6 +112,10 @@ class AdaptiveSteps:
     def primal(self) -> float:
         return float(1 / self._duals.sum())
 
+    def forget_run(self) -> None:
+        """The next one has other shapes."""
+        self._marks = None
+
     def run_epoch(self, run: Iteration, length: int) -> None:
         for left in reversed(range(length)):
             run.step(self.next(run.problem, last=left == 0))

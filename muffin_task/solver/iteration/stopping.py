@@ -10,7 +10,7 @@ from muffin_task.deconvolution.result import Record, new_record
 from muffin_task.errors import DivergenceError
 from muffin_task.runtime.progress import Progress
 from muffin_task.runtime.state import ByBand, Saved, State
-from muffin_task.solver.data_terms.patch import Patch
+from muffin_task.solver.data_terms.patch import Elsewhere, Patch
 from muffin_task.solver.iteration.primal_dual import Iteration, Movement
 
 _RUNAWAY = 1e3  # residual, in units of the one at the start
@@ -71,7 +71,7 @@ class Monitor:
         self._unit_squares = self._share.gather(observation.dirty_units) ** 2
         squares, self._samples = self._measure(patch.start)
         self._peak = float(self._share.gather(np.abs(observation.data).max(axis=(1, 2))).max()) or 1
-        self._truth_norm = patch.truth_norm
+        self._truth_norm, self._elsewhere = patch.truth_norm, patch.elsewhere
         self._initial = max(squares.sum(), norm(self._share, observation.data) ** 2)
         self.inexactness = np.inf  # below ``tol`` when the data are fitted as if free of noise
         self.swing = 0.0  # the model's relative change in the last iteration
@@ -92,12 +92,12 @@ class Monitor:
         self.growth = (squares.sum() / self._initial) ** 0.5 if self._initial else 0.0
         if not self.growth < _RUNAWAY:
             raise diverged(record["iteration"], "the residual has grown far beyond the data")
-        count = observation.valid_count
-        record["residual_rms"] = float(np.sqrt(squares @ self._unit_squares / count))
+        count, elsewhere = observation.valid_count, self._elsewhere
+        total = squares @ self._unit_squares + elsewhere.residual
+        record["residual_rms"] = float(np.sqrt(total / (count + elsewhere.count)))
         if self._truth is not None:
-            compare_with_truth(
-                observation, self._truth - run.whole_model(), self._truth_norm, record
-            )
+            error = self._truth - run.whole_model()
+            compare_with_truth(observation, error, self._truth_norm, record, elsewhere)
 
         size = max(norm(share, model), self._floor)
         # A model that swings to and fro can be back where it was at the last check.
@@ -123,12 +123,17 @@ class Monitor:
 
 
 def compare_with_truth(
-    observation: Observation, error: np.ndarray, truth_norm: float, record: Record
+    observation: Observation,
+    error: np.ndarray,
+    truth_norm: float,
+    record: Record,
+    elsewhere: Elsewhere,
 ) -> None:
     """The paper's SNR and WMSE."""
     share = observation.share
     with np.errstate(divide="ignore", invalid="ignore"):
-        record["snr"] = float(20 * np.log10(np.divide(truth_norm, norm(share, error))))
+        missed = np.sqrt(norm(share, error) ** 2 + elsewhere.truth)
+        record["snr"] = float(20 * np.log10(np.divide(truth_norm, missed)))
     squares = observation.map_prediction(lambda _, image: energy(image), error)
     total = share.gather(squares) @ share.gather(observation.dirty_units) ** 2
-    record["wmse"] = float(total / share.bands / error[0].size)
+    record["wmse"] = float(total / (share.bands * observation.area + elsewhere.count))

@@ -31,8 +31,14 @@ Weights = dict[str, float]  # μ and γ, under the names that `Prior` gives them
 
 
 class Regularisation:
-    def __init__(self, settings: Settings, whole: Patch, white: bool, noise: np.ndarray) -> None:
-        observation = whole.observation
+    def __init__(
+        self,
+        settings: Settings,
+        observation: Observation,
+        estimate: np.ndarray,
+        white: bool,
+        noise: np.ndarray,
+    ) -> None:
         self._share = share = observation.share
         self.white, self.noise = white, noise
         self.band_weights = band_weights(noise, observation)
@@ -44,9 +50,9 @@ class Regularisation:
         mu, gamma = _LOCAL_WEIGHTS if self._reweighting == "local" else _PLAIN_WEIGHTS
         mu *= few_bands_factor(len(observation.all_live)) * len(DAUBECHIES) / len(settings.bases)
         if self._reweighting == "paper":
-            self._beta *= paper_beta(whole.estimate, self._dictionary(observation), self._epsilon)
+            self._beta *= paper_beta(estimate, self._dictionary(observation), self._epsilon)
             # Make up for α and β where the flux is.
-            norms = spectrum_norms(share, whole.estimate).astype(float)
+            norms = spectrum_norms(share, estimate).astype(float)
             mu /= share.median(self._beta[observation.live])
             gamma *= self._epsilon + float(np.sum(norms**2) / max(norms.sum(), self._epsilon))
         self.typical: Weights = {

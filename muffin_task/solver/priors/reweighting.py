@@ -26,7 +26,7 @@ class _Diffuse(NamedTuple):
 # Sidelobes beyond a PSF's edge can pass for diffuse emission.
 _WITH_WHOLE_PSF, _WITH_TRUNCATED_PSF = _Diffuse(0.6, 2.0), _Diffuse(1.3, 1.0)
 _DIFFUSE_KNEE = 3.0  # a signal to noise per beam: the knee of the weights of mean and slope
-_BEAM_AREA = 1.133  # of a Gaussian whose FWHM is 1
+BEAM_AREA = 1.133  # of a Gaussian whose FWHM is 1
 
 
 def local_prior(
@@ -58,7 +58,7 @@ def local_prior(
     # spectrum show it, its mean and slope are eased too.
     halves = (band_mean(share, estimate, half) for half in split(bands, min(2, bands)))
     smooth = np.min([np.abs(ndimage.gaussian_filter(h, beam)) for h in halves], 0)
-    noise_per_pixel = scales.flux / (bands**0.5 * _BEAM_AREA * beam**2)
+    noise_per_pixel = scales.flux / (bands**0.5 * BEAM_AREA * beam**2)
     belief = _WITH_TRUNCATED_PSF if observation.is_truncated() else _WITH_WHOLE_PSF
     broad = np.minimum(pixels, _ease(smooth, _DIFFUSE_KNEE * noise_per_pixel) ** belief.easing)
     alpha = np.stack([broad, broad, pixels]).reshape(3, -1)

@@ -1,20 +1,32 @@
 """The representative part of a large cube on which it is tuned."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from muffin_task.deconvolution.norms import norm, spectrum_norms
-from muffin_task.operators.convolution import Box, Shape
-from muffin_task.solver.data_terms.choice import DataTerms
+from muffin_task.operators.convolution import Box, Shape, common, moved, shape_of
+from muffin_task.operators.smoothing import blur
+from muffin_task.operators.tiling import Tiling
+from muffin_task.sky.beam import FWHM_PER_SIGMA
 from muffin_task.solver.data_terms.patch import Patch
+from muffin_task.solver.priors.reweighting import BEAM_AREA
 
 # Tuning holds six copies of the solver's state, so its part is kept to about this size.
 _TUNING_VOXELS = 1 << 19
 _LEAST_SIDE = 96
+_LEAST_SAMPLES = 75  # beams in all bands; half of what the typical weights count for
 _WORTHWHILE = 1.5  # the whole cube is used unless it is this much larger
+
+
+def is_too_little_to_tune(whole: Patch, noise: float) -> bool:
+    """Whether so few beams stand above the noise that the typical weights would prevail anyway."""
+    observation = whole.observation
+    area = BEAM_AREA * observation.beam**2
+    brightness = area * blur(np.abs(whole.estimate), observation.beam / FWHM_PER_SIGMA)
+    counts = observation.share.gather(np.count_nonzero(brightness > noise, axis=(1, 2)))
+    return bool(counts.sum() < _LEAST_SAMPLES * area)
 
 
 def patch_for_tuning(whole: Patch, noise: float) -> Patch:
@@ -25,18 +37,14 @@ def patch_for_tuning(whole: Patch, noise: float) -> Patch:
         return replace(whole, start=whole.start.copy())
     box = _richest_box(spectrum_norms(observation.share, whole.estimate) / noise, shape)
 
-    def crop(array: np.ndarray) -> np.ndarray:
-        return array[..., box[0], box[1]].copy()
-
-    # The part's data are the residual plus the response to its own share of the estimate.
+    parts = (common(tile, box) for tile in observation.tiles)
+    boxes = tuple(part for part in parts if min(shape_of(part)))
+    tiling = Tiling(observation.shape, boxes, tuple(moved(part, box, -1) for part in boxes), shape)
+    crop = tiling.gather
     residual = observation.map_residual(lambda _, image: crop(image), whole.estimate)
-    cubes = {name: getattr(observation, name) for name in ("valid", "base", "probe", "flattening")}
-    parts: dict[str, Any] = {n: crop(cube) for n, cube in cubes.items() if cube is not None}
-    observation = replace(observation, data=np.array(residual), periodic=False, **parts)
-    estimate = crop(whole.estimate)
-    truth = None if whole.truth is None else crop(whole.truth)
+    estimate, truth = crop(whole.estimate), None if whole.truth is None else crop(whole.truth)
     return Patch(
-        DataTerms(replace(observation, data=observation.residual(-estimate))),
+        whole.terms.on_atlas(tiling, np.array(residual), estimate),
         crop(whole.support),
         crop(whole.quiet),
         estimate,

@@ -1,0 +1,36 @@
+"""A Gaussian blur with zeros beyond the edge, several times as fast as SciPy's."""
+
+import numpy as np
+
+from muffin_task.operators.jit import kernel
+
+_REACH = 4.0  # in σ
+
+
+def blur(images: np.ndarray, sigma: float) -> np.ndarray:
+    """Along the last two axes, in single precision."""
+    reach = int(_REACH * sigma + 0.5)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (sigma or 1)) ** 2)
+    taps, out = (taps / taps.sum()).astype(np.float32), np.empty(images.shape, np.float32)
+    for index in np.ndindex(images.shape[:-2]):
+        _blur(np.require(images[index], np.float32, "CW"), taps, out[index])
+    return out.astype(images.dtype, copy=False)
+
+
+@kernel
+def _blur(image: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    (height, width), reach = image.shape, len(taps) // 2
+    line = np.zeros(width + 2 * reach, np.float32)
+    middle = line[reach : reach + width]
+    for y in range(height):
+        row = out[y]
+        for x in range(width):
+            middle[x] = row[x] = 0
+        for other in range(max(y - reach, 0), min(y + reach + 1, height)):
+            tap, source = taps[other - y + reach], image[other]
+            for x in range(width):
+                middle[x] += tap * source[x]
+        for shift in range(len(taps)):
+            tap, source = taps[shift], line[shift:]
+            for x in range(width):
+                row[x] += tap * source[x]

@@ -1,0 +1,65 @@
+"""Large cubes that are used a band at a time, and wait in a temporary file in between."""
+
+import math
+import mmap
+import os
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+LARGE = 100e6  # bytes; a smaller cube stays in memory
+
+
+class _Cold(np.ndarray):
+    """Taking a band gives the memory of the others back to the system."""
+
+    pages: mmap.mmap | None = None
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._released()[index]
+
+    def __setitem__(self, index: Any, values: Any) -> None:
+        self._released()[index] = values
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        yield from (self[band] for band in range(len(self)))
+        self._released()
+
+    def __array_wrap__(self, result: np.ndarray, *_: Any) -> Any:
+        plain = result.view(np.ndarray)
+        return result if result is self else plain if plain.ndim else plain[()]
+
+    def _released(self) -> np.ndarray:
+        if self.pages is not None:
+            self.pages.madvise(mmap.MADV_DONTNEED)
+        return self.view(np.ndarray)
+
+
+def cold_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """In memory after all if there is no room for the file. It has no name, so none is left."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < LARGE or not hasattr(os, "posix_fallocate"):
+        return np.zeros(shape, dtype)
+    try:
+        with tempfile.TemporaryFile() as file:
+            # A disk that filled up later would kill the process.
+            os.posix_fallocate(file.fileno(), 0, size)
+            pages = mmap.mmap(file.fileno(), size)
+    except OSError:
+        return np.zeros(shape, dtype)
+    cube = _Cold(shape, dtype, pages)
+    cube.pages = pages
+    return cube
+
+
+def cooled(cube: np.ndarray) -> np.ndarray:
+    """The same values, in a file if they are many."""
+    if cube.nbytes < LARGE or isinstance(cube, _Cold):
+        return cube
+    copy = cold_zeros(cube.shape, cube.dtype)
+    for band, plane in enumerate(cube):
+        copy[band] = plane
+    return copy

@@ -1,0 +1,45 @@
+"""The gridder and the direct sum against the Fourier sum written out."""
+
+import numpy as np
+import pytest
+
+from muffin_task.visibilities.direct_sum import direct_sum
+from muffin_task.visibilities.gridding import Gridder
+
+CELL, WHOLE = 2e-4, (50, 41)
+
+
+def fringes(uvw, y, x):
+    east, north = CELL * (WHOLE[1] // 2 - x), CELL * (y - WHOLE[0] // 2)
+    return np.exp(2j * np.pi * uvw @ [east, north, np.sqrt(1 - east**2 - north**2) - 1])
+
+
+def baselines(depth):
+    return np.random.default_rng(0).uniform(-1, 1, (400, 3)) * [2000, 2000, depth]
+
+
+@pytest.mark.parametrize("depth", [0, 30, 3e3, 1e4, 3e4, 3e5])  # from flat to w-gridding
+@pytest.mark.parametrize(("dtype", "slack"), [("f4", 1), ("f4", 100), ("f8", 1)])
+@pytest.mark.parametrize(
+    ("shape", "origin"), [(WHOLE, (0, 0)), ((9, 20), (38, 2)), ((1, 1), (3, 4))]
+)
+def test_both_directions_keep_their_accuracy(depth, dtype, slack, shape, origin):
+    rng, uvw = np.random.default_rng(1), baselines(depth)
+    gridder = Gridder(shape, CELL, np.dtype(dtype), origin=origin, whole=WHOLE)
+    matrix = fringes(uvw, *(np.indices(shape).reshape(2, -1) + np.reshape(origin, (2, 1))))
+    image, values = rng.normal(size=shape), np.exp(2j * np.pi * rng.random(len(uvw)))
+    allowed = 2 * slack * gridder.accuracy
+    error = gridder.predict(uvw, image, slack) - matrix @ image.ravel()
+    assert np.sqrt(np.mean(np.abs(error) ** 2)) < allowed * np.linalg.norm(image)
+    error = gridder.image(uvw, values, slack).ravel() - (values @ matrix.conj()).real
+    assert np.sqrt(np.mean(error**2)) < allowed * np.linalg.norm(values)
+
+
+def test_the_direct_sum_is_good_to_single_precision():
+    rng, uvw = np.random.default_rng(2), np.tile(40 * baselines(3e3), (3, 1))
+    (y, x), (fluxes, slopes) = rng.uniform(0, 40, (2, 5)), rng.normal(size=(2, 5))
+    offsets = rng.uniform(-0.1, 0.1, len(uvw))
+    directions = np.column_stack(Gridder(WHOLE, CELL, np.dtype("f4")).directions(y, x))
+    expected = np.sum(fringes(uvw, y, x) * (fluxes + offsets[:, None] * slopes), axis=1)
+    found = direct_sum(uvw, offsets, directions, fluxes, slopes)
+    np.testing.assert_allclose(found, expected, atol=3e-6)
