@@ -5,8 +5,8 @@ from typing import Any
 
 from benchmarks.common import heading, row, synthetic
 from muffin_task import Settings, deconvolve
+from muffin_task.runtime.limits import available_cores
 from muffin_task.runtime.memory import peak_memory
-from muffin_task.runtime.team import available_cores
 from muffin_task.solver.memory import estimate_memory
 
 ALLOWANCE = 400e6  # bytes that do not grow with the cube

@@ -11,7 +11,7 @@ from muffin_task.options.imaging import Imaging
 from muffin_task.options.kinds import names_of
 from muffin_task.options.settings import Settings
 from muffin_task.options.spelling import is_quantity, spelled
-from muffin_task.runtime.team import available_cores
+from muffin_task.runtime.limits import available_cores
 
 Values = Mapping[str, Any]
 

@@ -153,7 +153,7 @@ def _levels(task: Task, ruined: np.ndarray, residual: Iterable[np.ndarray]) -> _
     share, sums, total = task.share, [], np.zeros(1)
     for is_ruined, plane in zip(ruined, residual, strict=True):
         known = np.where(np.isnan(plane) | is_ruined, 0, plane).astype(float)
-        sums.append((energy(known), np.count_nonzero(known)))
+        sums.append([energy(known), float(np.count_nonzero(known))])
         total = np.add(known, total, out=known)
     squares, counts = share.gather(sums).T
     if not counts.any():

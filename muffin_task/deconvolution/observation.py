@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import ndimage
@@ -193,11 +193,13 @@ class Observation:
         So what one box does to another stays as it is under that model.
         """
         cubes = {name: getattr(self, name) for name in ("valid", "probe", "window", "flattening")}
-        parts = {name: tiling.gather(cube) for name, cube in cubes.items() if cube is not None}
+        parts: dict[str, Any] = {
+            name: tiling.gather(cube) for name, cube in cubes.items() if cube is not None
+        }
         responses = Responses(self.psf, False, self.dtype, self.traits.is_even)
         atlas = replace(
             self, data=residual, tiles=tiling.places, periodic=False, responses=responses, **parts
-        )  # type: ignore[arg-type]
+        )
         return replace(atlas, data=atlas.residual(-model))
 
     def is_truncated(self, support: np.ndarray | None = None) -> bool:

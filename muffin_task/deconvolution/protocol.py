@@ -68,6 +68,8 @@ class Snapshot:
     # Duals, step sizes and counters. With them a run carries on exactly, but only in the very code
     # that made them. The rest outlives any change of the solver.
     workspace: State = field(default_factory=dict)
+    # Between two cycles, the small part of that with which the next need not start from nothing.
+    findings: State = field(default_factory=dict)
 
 
 # A deconvolver calls this wherever it could stop, with the iterations since its last call.

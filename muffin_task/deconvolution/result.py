@@ -100,6 +100,7 @@ class Result:
     peak_sigma: float | None = None
     warnings: list[str] = field(default_factory=list)
     _drawing: "Drawing | None" = field(default=None, repr=False)  # only for the major loop
+    _findings: dict[str, Any] = field(default_factory=dict, repr=False)  # and for a host's
 
     def __post_init__(self) -> None:
         if self.diffuse is None:

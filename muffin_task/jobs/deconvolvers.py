@@ -36,7 +36,9 @@ def check_memory_before_reading(
     check_memory(memory.estimate_memory, shape, psf_shape, settings, share, False, kept)
 
 
-def deconvolve_once(task: Task, cycle: Cycle, keeper: Keeper) -> Result:
+def deconvolve_once(
+    task: Task, cycle: Cycle, keeper: Keeper, deconvolver: Deconvolver | None = None
+) -> Result:
     """The result stays in the job's later checkpoints."""
     cubes = {"dirty cube": cycle.residual, "PSF": cycle.psf, "current model": cycle.model}
     keeper.require_cubes(task, cubes)
@@ -45,7 +47,7 @@ def deconvolve_once(task: Task, cycle: Cycle, keeper: Keeper) -> Result:
         if task.settings.start_model is None and is_below_threshold(task, cycle):
             result = untouched(task, cycle)
         else:
-            result = keeper.run(make_deconvolver(task), task, cycle)
+            result = keeper.run(deconvolver or make_deconvolver(task), task, cycle)
         result = judge(task, result, cycle.psf, has_major_cycles=cycle.number > 0)
     keeper.keep(result)
     return result

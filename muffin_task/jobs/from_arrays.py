@@ -8,10 +8,10 @@ import numpy as np
 
 from muffin_task.deconvolution.checkpoint.keeper import checkpointing
 from muffin_task.deconvolution.norms import finite_part
-from muffin_task.deconvolution.protocol import Cycle, Forgetful, Pause, Task
+from muffin_task.deconvolution.protocol import Cycle, Forgetful, Pause, Snapshot, Task
 from muffin_task.deconvolution.result import RESULT_CUBES, Result
 from muffin_task.errors import InputError
-from muffin_task.jobs.deconvolvers import deconvolve_once
+from muffin_task.jobs.deconvolvers import deconvolve_once, make_deconvolver
 from muffin_task.options.kinds import Level
 from muffin_task.options.settings import CUBE_OPTIONS, Settings, file_of
 from muffin_task.runtime.fingerprint import checksums
@@ -19,6 +19,7 @@ from muffin_task.runtime.launch import launch
 from muffin_task.runtime.progress import Progress, ignore_progress
 from muffin_task.runtime.ranks import ALONE, Ranks
 from muffin_task.runtime.share import Share
+from muffin_task.runtime.state import State, with_bands
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
@@ -44,6 +45,7 @@ class ArrayJob:
     # And these as in `Task`.
     unit: str = ""
     places: np.recarray | None = None
+    findings: State | None = None  # of the cycle that made the model; see `Snapshot`
 
     @classmethod
     def check(
@@ -113,17 +115,26 @@ class ArrayJob:
                 gains,
                 self.places,
             )
+            deconvolver = make_deconvolver(task)
+            if self.findings:
+                deconvolver.resume(
+                    Snapshot(findings=with_bands(self.findings, lambda v: v[share.slice]))
+                )
             with checkpointing(settings, share) as checkpoint:
-                result = deconvolve_once(task, cycle, checkpoint.plane("I"))
-            whole: dict[str, Any] = {n: share.collect(getattr(result, n)) for n in RESULT_CUBES}
-            return replace(result, **whole)
+                result = deconvolve_once(task, cycle, checkpoint.plane("I"), deconvolver)
+            findings = with_bands(deconvolver.snapshot().findings, share.collect)
+            whole: dict[str, Any] = {
+                n: np.asarray(share.collect(getattr(result, n))) for n in RESULT_CUBES
+            }
+            return replace(result, _findings=findings, _drawing=None, **whole)
 
 
 class OnRanks(Forgetful):
-    """A deconvolver that starts ranks for each cycle, and so keeps nothing between them."""
+    """A deconvolver that starts ranks for each cycle, and keeps only its findings between them."""
 
     def __init__(self, task: Task) -> None:
         self._task = task
+        self._findings: State = {}
 
     def run(self, cycle: Cycle, pause: Pause) -> Result:
         task = self._task
@@ -131,7 +142,9 @@ class OnRanks(Forgetful):
             cycle.residual, cycle.psf, task.settings, task.frequencies, cycle.model, cycle.window
         )
         job = replace(job.within(task), number=cycle.number, weights=cycle.weights)
-        return job.run(task.progress)
+        result = replace(job, findings=self._findings).run(task.progress)
+        self._findings = result._findings
+        return result
 
 
 def deconvolve_together(job: ArrayJob | None, progress: Progress | None, ranks: Ranks) -> Result:

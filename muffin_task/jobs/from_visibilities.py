@@ -109,18 +109,11 @@ class ImageJob:
                     own = replace(own, places=done["I"].result.components) if "I" in done else own
                     done[name] = self._image(dataset, name, own, team, checkpoint.plane(name))
                 imaged = [done[name] for name in cube.stokes]
-                planes = [
-                    restore_plane(
-                        i.task,
-                        i.result,
-                        i.first,
-                        choice,
-                        cube.pixel_matrix,
-                        self.terms or int(self.outputs.mfs),
-                        self.reference,
-                    )
-                    for i in imaged
-                ]
+                continuum = self.terms or int(self.outputs.mfs), self.reference
+                with team.spared():
+                    planes = [
+                        restore_plane(*i[:3], choice, cube.pixel_matrix, *continuum) for i in imaged
+                    ]
                 if products is not None:
                     imaging = replace(self.imaging, cell=dataset.cell, data_column=dataset.columns)
                     products.write(planes, [i.first for i in imaged], imaging=imaging)
@@ -191,7 +184,7 @@ def _collect(
     own = {name: getattr(plane.result, name) for name in RESULT_CUBES}
     own |= {"image": plane.image, "dirty": first.residual, "psf": first.psf}
     own |= {} if plane.gains is None else {"pb": plane.gains}
-    whole: dict[str, Any] = {name: share.collect(cube) for name, cube in own.items()}
+    whole: dict[str, Any] = {name: np.asarray(share.collect(cube)) for name, cube in own.items()}
     whole["components"] = located(plane.components, dataset.inputs.dirty.coordinates.sky)
     return ImageResult(
         **vars(plane.result) | whole,

@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import ducc0
 import numpy as np
 
 from muffin_task.operators.jit import kernel
 from muffin_task.operators.scratch import Scratch
+from muffin_task.runtime.team import spare_threads
 
 Shape = tuple[int, int]
 Box = tuple[slice, slice]
+
+_WORTH_THREADS = 1 << 20  # pixels, whose FFT takes some milliseconds
 
 
 def whole(shape: Shape) -> Box:
@@ -23,7 +27,7 @@ def shape_of(box: Box) -> Shape:
 
 def occupied_lines(cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which rows and which columns are not zero in some plane."""
-    occupied = np.zeros(cube.shape[1:], bool)
+    occupied: Any = np.zeros(cube.shape[1:], bool)
     for plane in cube:
         occupied |= plane != 0
     return occupied.any(axis=1), occupied.any(axis=0)
@@ -100,16 +104,18 @@ class FourierGrid:
             rows[:, :width] = image
             rows[:, width:] = 0
             image = rows
-        ducc0.fft.r2c(image, axes=(1,), out=spectrum[:height])
+        ducc0.fft.r2c(image, axes=(1,), out=spectrum[:height], nthreads=self._threads)
         spectrum[height:] = 0
-        return ducc0.fft.c2c(spectrum, axes=(0,), out=spectrum)
+        return ducc0.fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=self._threads)
 
     def inverse(self, spectrum: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Fill ``out`` with the corner of the inverse transform. The spectrum is overwritten."""
         height, width = out.shape
-        ducc0.fft.c2c(spectrum, axes=(0,), forward=False, out=spectrum)
+        ducc0.fft.c2c(spectrum, axes=(0,), forward=False, out=spectrum, nthreads=self._threads)
         rows = out if width == self.shape[1] and not self._padding else self._rows(height)
-        ducc0.fft.c2r(spectrum[:height], axes=(1,), lastsize=self.shape[1], forward=False, out=rows)
+        ducc0.fft.c2r(
+            spectrum[:height], (1,), self.shape[1], forward=False, out=rows, nthreads=self._threads
+        )
         if rows is not out:
             out[...] = rows[:, :width]
         return out
@@ -118,6 +124,10 @@ class FourierGrid:
         spectrum = self.forward(image)
         spectrum *= response
         return self.inverse(spectrum, out)
+
+    @property
+    def _threads(self) -> int:
+        return spare_threads() if self.size >= _WORTH_THREADS else 1
 
     def _rows(self, height: int) -> np.ndarray:
         shape = self.shape[0], self.shape[1] + self._padding

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from muffin_task.operators.jit import kernel
+from muffin_task.operators.jit import inlined
 
 
 class DualStep(NamedTuple):
@@ -27,7 +27,7 @@ class DualStep(NamedTuple):
     bound_track: int = 0  # the track, if any, that is the derivative by log(bound)
 
 
-@kernel
+@inlined
 def clip_dual(
     coefficients: np.ndarray,
     dual: np.ndarray,
@@ -62,7 +62,7 @@ def clip_dual(
     return float(moved)
 
 
-@kernel
+@inlined
 def follow_dual(
     coefficients: np.ndarray,
     dual: np.ndarray,

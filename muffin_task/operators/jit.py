@@ -46,5 +46,9 @@ def _save_in_turn(save: Callable[..., None], folder: str, *overload: Any) -> Non
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a helper into the kernels that call it."""
+    """Compile a helper into the kernels that call it.
+
+    One that sums must be so. As a kernel it would be optimised again within its caller, and a run
+    from the cache would take that copy, whose sums have another order.
+    """
     return numba.njit(forceinline=True, **_OPTIONS)(function)

@@ -13,7 +13,7 @@ def blur(images: np.ndarray, sigma: float) -> np.ndarray:
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (sigma or 1)) ** 2)
     taps, out = (taps / taps.sum()).astype(np.float32), np.empty(images.shape, np.float32)
     for index in np.ndindex(images.shape[:-2]):
-        _blur(np.require(images[index], np.float32, "CW"), taps, out[index])
+        _blur(np.require(images[index], np.float32, ["C", "W"]), taps, out[index])
     return out.astype(images.dtype, copy=False)
 
 

@@ -76,6 +76,7 @@ def minor_cycle(
     kwargs: Mapping[str, Any],
 ) -> tuple[list[Image], list[Image]]:
     from muffin_task.jobs.from_arrays import ArrayJob
+    from muffin_task.rascil import carrying
 
     options = {"threshold": kwargs.get("threshold") or 0, **our_options(kwargs)}
     dirty, psf = as_list(dirty_list, "the dirty image"), as_list(psf_list, "the PSF")
@@ -85,6 +86,7 @@ def minor_cycle(
     if (mask := _first(options.get("mask"), kwargs.get("mask"), kwargs.get("msk"))) is not None:
         options["mask"] = mask
     frequencies, components, residuals = frequencies_of(dirty), [], []
+    earlier, findings = carrying.unpack(models and models[0].attrs.get(carrying.ATTRIBUTE)), {}
     for index, name in enumerate(polarisations_of(dirty[0])):
         residual, kernel = plane_of(dirty, index), plane_of(psf, index)
         model = None if models is None else plane_of(models, index)
@@ -104,7 +106,11 @@ def minor_cycle(
             continue
         if isinstance(gains, np.ndarray) and gains.shape == residual.shape:
             job = replace(job, cubes=job.cubes | {"gains": gains})
-        result = replace(job, unit="Jy/beam").run(None)
+        given = [kernel, window, *(job.cubes.get(key) for key in ("mask", "gains"))]
+        known = earlier.get(carrying.identity(job.settings, [model, *given])) if earlier else None
+        result = replace(job, unit="Jy/beam", findings=known).run(None)
+        if result._findings:
+            findings[carrying.identity(job.settings, [result.model, *given])] = result._findings
         logger.info(
             "%s: %s ended with %s after %d iterations",
             prefix or "deconvolution",
@@ -114,7 +120,11 @@ def minor_cycle(
         )
         components.append(result.model)
         residuals.append(np.where(np.isnan(result.residual), residual, result.residual))
-    return like(dirty, components), like(dirty, residuals)
+    found = like(dirty, components)
+    found[0].attrs.pop(carrying.ATTRIBUTE, None)
+    if findings:
+        found[0].attrs[carrying.ATTRIBUTE] = carrying.pack(findings)
+    return found, like(dirty, residuals)
 
 
 def _first(*values: Any) -> Any:

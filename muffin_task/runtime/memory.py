@@ -6,6 +6,8 @@ from pathlib import Path
 
 import psutil
 
+from muffin_task.runtime.limits import memory_limits
+
 RUNTIME = 250e6  # bytes for the libraries and the compiler
 
 
@@ -25,27 +27,9 @@ def available_memory(sharers: int = 1) -> float:
     process = psutil.Process()
     used = process.memory_info()
     limits = [psutil.virtual_memory().available / sharers]
-    limits += [limit / sharers - used.rss for limit in _control_group_limits()]
+    limits += [limit / sharers - used.rss for limit in memory_limits()]
     if hasattr(psutil, "RLIMIT_AS"):
         limit = process.rlimit(psutil.RLIMIT_AS)[0]
         if limit != psutil.RLIM_INFINITY:
             limits.append(limit - used.vms)
     return max(min(limits), 0.0)
-
-
-def _control_group_limits(
-    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
-) -> list[int]:
-    """Those of this process's group and the groups above it, under either cgroup version."""
-    limits = []
-    with contextlib.suppress(OSError):
-        for line in membership.read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if controllers and "memory" not in controllers.split(","):
-                continue
-            name = "memory/{}/memory.limit_in_bytes" if controllers else "{}/memory.max"
-            group = Path(path.lstrip("/"))
-            for folder in (group, *group.parents):
-                with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-                    limits.append(int((root / name.format(folder)).read_text()))
-    return limits

@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from muffin_task.errors import InputError, MuffinError
-from muffin_task.runtime.team import usable_cores
+from muffin_task.runtime.limits import available_cores, usable_cores
 
 Value = TypeVar("Value")
 Message = tuple[int, np.ndarray]  # the other rank, and a contiguous array
@@ -84,8 +84,8 @@ class Ranks:
         """At most this rank's part of the cores, whether or not the launcher bound it to some."""
         own = usable_cores()
         if self.size == 1:
-            return wanted or len(own)
-        cores = max(1, len(own) // max(1, sum(bool(own & other) for other in self.neighbours)))
+            return wanted or available_cores()
+        cores = available_cores(max(1, sum(bool(own & other) for other in self.neighbours)))
         return min(wanted or cores, cores)
 
     @contextmanager

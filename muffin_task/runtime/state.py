@@ -1,6 +1,6 @@
 """State as plain data: a tree of JSON values and arrays, which any number of ranks can share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,13 @@ class ByBand:
 
     values: np.ndarray
     axis: int = 0
+
+
+def with_bands(state: Any, change: Callable[[np.ndarray], np.ndarray]) -> Any:
+    """With that change to the array of each `ByBand`."""
+    if isinstance(state, dict):
+        return {name: with_bands(value, change) for name, value in state.items()}
+    return ByBand(change(state.values), state.axis) if isinstance(state, ByBand) else state
 
 
 def unwrap(state: Any) -> Any:

@@ -1,24 +1,42 @@
 """The threads that share the bands, or the blocks of pixels, of one deconvolution."""
 
-import os
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 
+from muffin_task.runtime.limits import available_cores
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-
-def usable_cores() -> frozenset[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return frozenset(os.sched_getaffinity(0))
-    return frozenset(range(os.cpu_count() or 1))
+# Below this, threads have spent their time waking up or waiting for the interpreter's lock.
+_WORTHWHILE = 1.3  # processor time over elapsed time
+_REST = 0.25  # seconds of such work that are then done alone, before they get another try
 
 
-def available_cores() -> int:
-    return len(usable_cores())
+class _Spare(threading.local):
+    threads = 1
+    team: "Team | None" = None
+
+
+_spare = _Spare()
+
+
+def spare_threads() -> int:
+    """How many the item at hand may use: more than one if `Team.map` has too few items."""
+    return _spare.threads
+
+
+def on_spare_threads(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    """For the parts of the item at hand."""
+    if _spare.team is None or _spare.threads == 1:
+        return list(map(function, items))
+    return _spare.team.map(function, items, _spare.threads)
 
 
 class Team:
@@ -31,6 +49,7 @@ class Team:
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or available_cores()
         self._pool = ThreadPoolExecutor(max(1, self.threads - 1), thread_name_prefix="muffin")
+        self._rests: dict[object, float] = {}  # by the code of a function
 
     def __enter__(self) -> "Team":
         return self
@@ -38,32 +57,56 @@ class Team:
     def __exit__(self, *exception: object) -> None:
         self._pool.shutdown()
 
+    @contextmanager
+    def spared(self, threads: int = 0) -> Iterator[None]:
+        """Let `on_spare_threads` have so many of them, or else all."""
+        before = _spare.threads, _spare.team
+        _spare.threads, _spare.team = threads or self.threads, self
+        try:
+            yield
+        finally:
+            _spare.threads, _spare.team = before
+
     def stream(self, function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
         """Like `map`, holding only one value for each thread at a time."""
         for first in range(0, len(items), self.threads):
             yield from self.map(function, items[first : first + self.threads])
 
-    def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    def map(
+        self, function: Callable[[Item], Value], items: Sequence[Item], threads: int = 0
+    ) -> list[Value]:
         """``function`` of every item, in order. The calling thread takes its share."""
         values: list[Any] = [None] * len(items)
-        waiting = list(reversed(range(len(items))))
+        waiting, threads = list(reversed(range(len(items)))), threads or self.threads
+        kind = getattr(getattr(function, "func", function), "__code__", None)
+        started, wanted = time.perf_counter(), min(threads, len(items)) - 1
 
-        def work() -> None:
+        def work(until: float = np.inf) -> float:
+            clock, each = time.thread_time(), max(threads // max(len(items), 1), 1)
             try:
                 # Overflow is reported once, as divergence, and not by every operation.
-                with np.errstate(over="ignore", invalid="ignore"):
-                    while (index := _take(waiting)) is not None:
+                with self.spared(each), np.errstate(over="ignore", invalid="ignore"):
+                    while time.perf_counter() < until and (index := _take(waiting)) is not None:
                         values[index] = function(items[index])
-            finally:
+            except BaseException:
                 waiting.clear()
+                raise
+            return time.thread_time() - clock
 
-        helpers = [self._pool.submit(work) for _ in range(min(self.threads, len(items)) - 1)]
+        if (rest := self._rests.get(kind, 0) if wanted > 0 else np.inf) > 0:
+            work(started + rest)
+            if wanted > 0:
+                self._rests[kind] = rest + started - (started := time.perf_counter())
+        if not waiting:
+            return values
+        helpers = [self._pool.submit(work) for _ in range(wanted)]
         try:
-            work()
+            busy = work()
         finally:
-            wait(helpers)
-        for helper in helpers:
-            helper.result()
+            # One that has not woken yet would find nothing left.
+            wait(helpers := [helper for helper in helpers if not helper.cancel()])
+        busy += sum(helper.result() for helper in helpers)
+        self._rests[kind] = _REST * (busy < _WORTHWHILE * (time.perf_counter() - started))
         return values
 
 

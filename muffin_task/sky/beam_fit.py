@@ -22,7 +22,11 @@ def fit_beams(psf: np.ndarray, pixel_matrix: np.ndarray | None = None) -> list[B
 
 def find_peak(plane: np.ndarray) -> tuple[float, int, int]:
     """The largest finite value, and its row and column."""
-    finite = np.where(np.isfinite(plane), plane, 0)
+    finite = (
+        plane
+        if np.isfinite([plane.min(), plane.max()]).all()
+        else np.where(np.isfinite(plane), plane, 0)
+    )
     row, column = np.unravel_index(np.argmax(finite), finite.shape)
     return float(finite[row, column]), int(row), int(column)
 

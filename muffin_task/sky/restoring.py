@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from muffin_task.errors import InputError
+from muffin_task.runtime.team import on_spare_threads
 from muffin_task.sky.beam import Beam
 from muffin_task.sky.beam_fit import find_peak
 
@@ -65,14 +66,17 @@ def restore(
             f"{residual.shape}, {len(psf)} PSFs, {len(fitted)} fitted and {len(beams)} chosen beams"
         )
     image = np.full(model.shape, np.nan, np.result_type(model.dtype, residual.dtype, np.float32))
-    for band, (own, target) in enumerate(zip(fitted, beams, strict=True)):
-        peak = find_peak(psf[band])[0]
+
+    def restore_band(band: int) -> None:
+        own, target, peak = fitted[band], beams[band], find_peak(psf[band])[0]
         if own is None or target is None or peak <= 0:
-            continue
+            return
         scaled = residual[band].astype(image.dtype) / peak
         np.add(*restored_parts(model[band], scaled, own, target, pixel_matrix), out=image[band])
         if points is not None:
             _add_points(image[band], points, band, target.covariance(pixel_matrix))
+
+    on_spare_threads(restore_band, range(len(image)))
     return image
 
 

@@ -30,6 +30,8 @@ class Muffin:
     def snapshot(self) -> Snapshot:
         snapshot = Snapshot()
         workspace: State = {"warm": self._warm and self._warm.state()}
+        if self._running is None and self._warm is not None:
+            snapshot.findings = workspace["warm"] | {"variables": None}
         if self._running is not None:
             cycle, terms, is_retry = self._running
             snapshot = cycle.snapshot()
@@ -41,7 +43,7 @@ class Muffin:
         return replace(snapshot, workspace=workspace)
 
     def resume(self, snapshot: Snapshot) -> None:
-        warm = snapshot.workspace.pop("warm", None)
+        warm = snapshot.workspace.pop("warm", snapshot.findings or None)
         self._warm, self._resumed = warm and WarmStart.from_state(warm), snapshot
 
     def run(self, cycle: Cycle, pause: Pause) -> Result:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from muffin_task.operators.jit import kernel
+from muffin_task.runtime.team import on_spare_threads
 
 _BLOCK = 1024  # samples, which stay in the fastest cache while all points pass
+_RUN = 64 * _BLOCK  # for a thread
 # What a prediction by the gridder costs for each sample and each pixel, in terms of this sum.
 _PER_SAMPLE, _PER_PIXEL = 200, 150
 
@@ -25,14 +27,22 @@ def direct_sum(
 
     ``directions`` are ``(point, 3)``.
     """
-    parts = np.zeros((2, len(uvw)), np.float32)
-    _add_points(
-        np.ascontiguousarray(uvw.T, float),
-        *(np.ascontiguousarray(values, np.float32) for values in (offsets, fluxes, slopes)),
-        np.ascontiguousarray(directions, float),
-        parts,
+    points = (
+        *(np.array(v, np.float32) for v in (fluxes, slopes)),
+        np.array(directions, float, order="C"),
     )
-    return np.ascontiguousarray(parts.T).view(np.complex64)[:, 0]
+    values = np.empty(len(uvw), np.complex64)
+
+    def add(start: int) -> None:
+        run = slice(start, start + _RUN)
+        parts = np.zeros((2, len(values[run])), np.float32)
+        _add_points(
+            np.array(uvw[run].T, float, order="C"), offsets[run].astype(np.float32), *points, parts
+        )
+        values[run].real, values[run].imag = parts
+
+    on_spare_threads(add, range(0, len(uvw), _RUN))
+    return values
 
 
 @kernel

@@ -21,8 +21,8 @@ _LEAST_SIDE = 32
 _ACCURACY = {4: 1e-5, 8: 1e-8}  # by the bytes of a real number
 _MOST_TERMS = 7
 _BESSEL_TERMS = 5  # which give Jₖ to that accuracy wherever the expansion is used
-# Times the best accuracy. A rougher kernel saves little, and lets sources beyond the image in.
-_ROUGHEST_KERNEL = 10
+_ROUGHEST = 1e-2  # kernel
+_ALIASING = 10  # times the best accuracy; a rougher kernel lets sources beyond the image in
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ class Gridder:
         values, total = values.astype(self._complex, copy=False), None
         for chosen, factors, pattern, arguments in self._terms(uvw, slack):
             samples = values if factors is None else values[chosen] * factors.conj()
+            arguments["epsilon"] = min(arguments["epsilon"], _ALIASING * self.accuracy)
             image = _GRIDDER.vis2dirty(
                 vis=samples[:, None], npix_x=height, npix_y=width, **arguments
             )
@@ -139,7 +140,7 @@ class Gridder:
             "freq": np.array([speed_of_light]),
             "pixsize_x": self.cell,
             "pixsize_y": self.cell,
-            "epsilon": min(error, _ROUGHEST_KERNEL * self.accuracy),
+            "epsilon": min(error, _ROUGHEST),
             "do_wgridding": with_w,
             "divide_by_n": False,
             "nthreads": self.threads,

@@ -58,7 +58,9 @@ class Samples:
         def weigh(band: int) -> list[tuple[float, float]]:
             return [self._weigh((band, n), weighting(s)) for n, s in enumerate(self._shapes)]
 
-        self._natural, sums = np.moveaxis(team.map(weigh, range(len(share.own))), 2, 0)
+        self._natural, sums = np.transpose(
+            np.array(team.map(weigh, range(len(share.own)))), (2, 0, 1)
+        )
         if not share.any(sums):
             raise InputError(f"the taper {imaging.taper} leaves no baseline any weight")
         # Pointings count by their sensitivity, whatever the weighting makes of each one's sum.

@@ -100,7 +100,7 @@ def list_sources(
     A component has its own index, and a kernel of both signs, so it is taken apart.
     """
     diffuse, drawing = model if parts.diffuse is None else parts.diffuse, parts.drawing
-    lit = np.zeros(model.shape[1:], bool)
+    lit: np.ndarray = np.zeros(model.shape[1:], bool)
     points = Sources(np.empty(0), np.empty(0), *np.empty((2, len(model), 0)))
 
     def drawn(band: int) -> np.ndarray:
@@ -112,7 +112,7 @@ def list_sources(
     if drawing is not None:
         exact = drawing.components[drawing.is_exact]
         fluxes = exact.fluxes[share.slice]
-        points = Sources(*exact.positions.T, fluxes, slopes_of(fluxes))
+        points = Sources(exact.positions[:, 0], exact.positions[:, 1], fluxes, slopes_of(fluxes))
     for band in range(len(model)):
         lit |= (diffuse[band] != 0) | (drawn(band) != 0)
     index = np.flatnonzero(share.union(lit))

@@ -20,7 +20,6 @@ from astropy.wcs import WCS
 from spectral_cube import SpectralCube
 
 from muffin_task import Settings
-from muffin_task.runtime import memory
 from tests import commands
 from tests.simulated import convolve, galaxy, observe, points, snr
 
@@ -202,15 +201,6 @@ def test_a_job_too_large_for_memory_is_refused_with_its_size(files, tmp_path, mo
     outcome = muffin(*files, "--out", tmp_path / "o")
     assert outcome.exit_code == 1
     assert "needs about 0.3 GB of memory, and 0.1 GB is available" in outcome.output
-
-
-def test_memory_limits_of_a_batch_job_are_read(tmp_path):
-    (tmp_path / "cgroup").write_text("0::/job/step\n4:memory:/old\n3:cpu:/job\n")
-    limits = {"job/memory.max": "500", "job/step/memory.max": "max"}
-    for name, limit in {**limits, "memory/old/memory.limit_in_bytes": "700"}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(limit + "\n")
-    assert memory._control_group_limits(tmp_path / "cgroup", tmp_path) == [500, 700]
 
 
 @pytest.mark.quality

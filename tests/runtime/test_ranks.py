@@ -1,8 +1,10 @@
 """The library on real MPI ranks."""
 
 import logging
+import os
 import pickle
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -112,7 +114,8 @@ def test_missing_mpi_is_named(monkeypatch):
     ],
 )
 def test_ranks_times_threads_fit_the_cores(monkeypatch, neighbours, wanted, expected):
-    monkeypatch.setattr(ranks, "usable_cores", lambda: frozenset(range(8)))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr("muffin_task.runtime.limits.MEMBERSHIP", Path("no such file"))
     group = ranks.Ranks()
     group.size, group.neighbours = len(neighbours), list(map(frozenset, neighbours))
     assert group.threads(wanted) == expected

@@ -58,7 +58,7 @@ def encode(run: SavedRun) -> State:
         }
         for name, plane in run.planes.items()
     }
-    return {"identity": run.identity, "code": _code_digest(), "planes": planes}
+    return {"identity": run.identity, "code": code_digest(), "planes": planes}
 
 
 def decode(state: State) -> SavedRun:
@@ -70,7 +70,7 @@ def decode(state: State) -> SavedRun:
         if (minor := unwrap(stored["minor_cycle"])) is not None:
             plane.minor_cycle = Snapshot(
                 **{key: minor[key] for key in (*_MINOR_BY_BAND, *_MINOR_VALUES)},
-                workspace=stored["workspace"] if state["code"] == _code_digest() else {},
+                workspace=stored["workspace"] if state["code"] == code_digest() else {},
             )
     return run
 
@@ -89,7 +89,7 @@ def _pick(owner: object, by_band: tuple[str, ...], values: tuple[str, ...]) -> S
 
 
 @cache
-def _code_digest() -> str:
+def code_digest() -> str:
     """Of the package's source, so that nobody has to remember that a workspace has changed."""
     files = sorted(Path(__file__).parents[2].rglob("*.py"))
     return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()

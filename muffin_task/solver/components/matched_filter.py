@@ -15,6 +15,7 @@ from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.convolution import FourierGrid, Psf, common, fast_length, grown, whole
 from muffin_task.operators.responses import Responses
 from muffin_task.operators.tiling import Tiled
+from muffin_task.runtime.cold import cold_zeros
 from muffin_task.sky.components import FREQUENCIES, WIDEST
 
 # Widths, in beams, of the blur that two high-pass filters take away. The first costs a point about
@@ -79,7 +80,7 @@ class MatchedFilter:
         return sharpen
 
     def _each(self, function: Filter, cube: np.ndarray) -> np.ndarray:
-        out, observation = np.zeros(cube.shape, cube.dtype), self.observation
+        out, observation = cold_zeros(cube.shape, cube.dtype), self.observation
         observation.team.map(
             lambda band: function(band, cube[band], out[band]), observation.live_bands
         )
@@ -88,7 +89,7 @@ class MatchedFilter:
     def restored(self, model: Tiled) -> np.ndarray:
         """The model's image without the distant sidelobes."""
         kernels, dtype, image = self.kernels(), model.atlas.dtype, whole(self.observation.shape)
-        reach, restored = kernels.shape[1] // 2, np.zeros(self.observation.data.shape, dtype)
+        reach, restored = kernels.shape[1] // 2, cold_zeros(self.observation.data.shape, dtype)
         taper = np.sin(np.pi * np.minimum(1 - np.abs(np.linspace(-1, 1, 2 * reach + 1)), 0.5)) ** 2
         near = Psf(kernels * np.outer(taper, taper), (reach, reach), 1.0 * self.observation.live)
         boxes = model.tiling.boxes
@@ -96,8 +97,9 @@ class MatchedFilter:
         kept = Responses(near, False, dtype, False).between(list(zip(boxes, targets, strict=True)))
 
         def convolve(band: int) -> None:
+            plane = restored[band]
             for place, target, convolution in zip(model.tiling.places, targets, kept, strict=True):
-                restored[band][target] += convolution.forward(band, model.atlas[band][place])
+                plane[target] += convolution.forward(band, model.atlas[band][place])
 
         self.observation.team.map(convolve, self.observation.live_bands)
         return restored

@@ -19,12 +19,13 @@ from muffin_task.operators.convolution import (
     common,
     fast_length,
     moved,
+    occupied_lines,
     shape_of,
     whole,
     widened,
     wrap,
 )
-from muffin_task.operators.jit import kernel
+from muffin_task.operators.jit import inlined, kernel
 from muffin_task.runtime.state import ByBand, Saved, State
 from muffin_task.solver.data_terms.protocol import BandFit
 
@@ -68,7 +69,7 @@ class ToeplitzTerm:
         sources = []
         for tile in self._observation.tiles:
             if (part := support[tile]).any():
-                y, x = box_around(part.any(axis=1), part.any(axis=0))
+                y, x = box_around(*occupied_lines(part[None]))
                 box = widened(moved((y, x), tile, +1), _STEP, whole(self._observation.shape))
                 sources.append(common(box, tile))
         return sources
@@ -208,7 +209,7 @@ def _divide(spectrum: np.ndarray, curvature: np.ndarray, shift: float, scale: fl
             spectrum[y, x] = complex(gain * value.real, gain * value.imag)
 
 
-@kernel
+@inlined
 def _dot(first: np.ndarray, second: np.ndarray) -> float:
     first, second, total = first.ravel(), second.ravel(), 0.0
     for i in range(len(first)):

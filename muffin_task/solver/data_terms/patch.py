@@ -17,7 +17,7 @@ from muffin_task.solver.data_terms.choice import DataTerms
 class Elsewhere(NamedTuple):
     """Sums over the rest of the image and all bands, which the history's figures include."""
 
-    count: int = 0  # of valid pixels
+    pixels: int = 0  # valid ones
     residual: float = 0.0  # squared, in the caller's unit
     truth: float = 0.0  # squared
 

@@ -53,13 +53,14 @@ class ComponentSearch:
     def promote(self, left: Left, model: Tiled, last: Promotion) -> tuple[Fitted, Promotion | None]:
         """Give components what a settled diffuse model cannot do, and keep what is left of it.
 
-        A kind of proposal that did not help is not made again: no point mends the misfit of a
-        source that the image's edge cuts, or of bad calibration.
+        A kind of proposal that did not help, or left no misfit, is not made again: no point mends
+        the misfit of a source that the image's edge cuts, or of bad calibration.
         """
         fit, matched, known = self.fit, self.fit.matched, left.components
         found = self.viewed(fit.leave(left, known, model))
         misfit = points.significant_misfit(found.view)
-        for kind in range(last.kind + (misfit >= _HELPFUL * last.misfit), 2 + self.positive):
+        has_helped = 0 < misfit < _HELPFUL * last.misfit or last.misfit == np.inf
+        for kind in range(last.kind + (not has_helped), 2 + self.positive):
             kept, new = self._proposals(known, model, found.view)[kind]()
             if not len(new):
                 continue
@@ -95,7 +96,9 @@ class ComponentSearch:
 
         def unresolved() -> tuple[Components, Components]:
             cube = self.fit.matched.restored(model)
-            restored = self._look_at(np.add(cube, view.cube, out=cube))
+            for plane, left in zip(cube, view.cube, strict=True):
+                plane += left
+            restored = self._look_at(cube)
             lowest = points.lowest_flux(known, view, self.positive)
             return known, points.find_points(restored, pen, self.sky, lowest, sidelobes=0)
 

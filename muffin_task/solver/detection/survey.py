@@ -241,7 +241,7 @@ class Survey:
             del found, self._left
             self._left = self._fit.start(self._components, self.model, True)
             return self._inspect()
-        emission = self._finder.find(found.view, found.view.cube, self._sky, SIDELOBES)
+        emission = self._finder.find(found.view, found.view.cube.__getitem__, self._sky, SIDELOBES)
         self._sky = self._share.union(np.logical_or.reduce(emission))
         return found.view
 
@@ -326,9 +326,10 @@ class Survey:
         sigma = self._fit.matched.beam / FWHM_PER_SIGMA
         smooth = blur(self.model.atlas, sigma)
         smooth *= 2 * np.pi * sigma**2
-        restored = self.model.tiling.scatter(smooth)
-        restored += view.cube
-        found = self._finder.find(view, restored, np.zeros_like(self._sky), 0.0)
+        model = Tiled(self.model.tiling, smooth)
+        found = self._finder.find(
+            view, lambda band: model.plane(band) + view.cube[band], np.zeros_like(self._sky), 0.0
+        )
         found[~self._observation.live] = True
         found &= self._sky
         return found

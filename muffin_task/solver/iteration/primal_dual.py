@@ -20,6 +20,7 @@ rank holds its own bands, except of v, of which it holds every coefficient of it
 """
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -69,7 +70,7 @@ class Iteration:
         self._spectra = SpectraExchange(self.share, start[0].size, problem.spectral.width)
         self.derivatives: tuple[str, ...] = ()  # by the logarithm of which weight, from track 1
         # Pages that are never written, as in a band without support, take no memory.
-        blank = partial(np.zeros, (1, *start.shape), start.dtype)
+        blank: Callable[[], np.ndarray] = partial(np.zeros, (1, *start.shape), start.dtype)
         self.x, self.models = blank(), blank()  # unlike x, always within the constraints
         for band in np.flatnonzero(~problem.is_dark).tolist():
             self.x[0, band] = self.models[0, band] = start[band]

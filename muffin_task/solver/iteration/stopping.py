@@ -94,7 +94,7 @@ class Monitor:
             raise diverged(record["iteration"], "the residual has grown far beyond the data")
         count, elsewhere = observation.valid_count, self._elsewhere
         total = squares @ self._unit_squares + elsewhere.residual
-        record["residual_rms"] = float(np.sqrt(total / (count + elsewhere.count)))
+        record["residual_rms"] = float(np.sqrt(total / (count + elsewhere.pixels)))
         if self._truth is not None:
             error = self._truth - run.whole_model()
             compare_with_truth(observation, error, self._truth_norm, record, elsewhere)
@@ -136,4 +136,4 @@ def compare_with_truth(
         record["snr"] = float(20 * np.log10(np.divide(truth_norm, missed)))
     squares = observation.map_prediction(lambda _, image: energy(image), error)
     total = share.gather(squares) @ share.gather(observation.dirty_units) ** 2
-    record["wmse"] = float(total / (share.bands * observation.area + elsewhere.count))
+    record["wmse"] = float(total / (share.bands * observation.area + elsewhere.pixels))
