@@ -8,6 +8,7 @@ import numpy as np
 from muffin_task.deconvolution.noise import NOISE_FLOOR, band_levels, robust_rms
 from muffin_task.deconvolution.protocol import Cycle
 from muffin_task.runtime.share import Share
+from muffin_task.runtime.team import on_spare_threads
 
 # Flagging and a receiver's edges change the noise by 2 or 3 from one band to the next.
 _JUMP = 5.0
@@ -24,7 +25,7 @@ def excess_noise(share: Share, images: np.ndarray, psf: np.ndarray) -> np.ndarra
     ``images`` are this rank's bands of a dirty cube or a residual.
     """
     excess, size = np.ones(share.bands), images[0].size
-    peaks = [float(plane.max(where=np.isfinite(plane), initial=0)) or np.nan for plane in psf]
+    peaks = on_spare_threads(lambda band: _highest(psf[band]) or np.nan, range(len(psf)))
     chosen = np.random.default_rng(0).choice(size, min(size, _SAMPLE), replace=False)
     pairs = zip(images, peaks, strict=True)
     samples = share.gather([_known(image.flat[chosen], peak) for image, peak in pairs])
@@ -60,6 +61,13 @@ def discount_ruined(share: Share, cycle: Cycle) -> Cycle:
     fair = share.median(np.where(weights > 0, weights, np.nan)) / own**2
     return replace(
         cycle, weights=np.where(own > 1, np.minimum(weights, fair), weights), ruined=own > 1
+    )
+
+
+def _highest(plane: np.ndarray) -> float:
+    highest = float(plane.max(initial=0))
+    return (
+        highest if np.isfinite(highest) else float(plane.max(where=np.isfinite(plane), initial=0))
     )
 
 

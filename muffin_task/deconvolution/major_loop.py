@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
 from muffin_task.deconvolution.verdict import judge
 from muffin_task.errors import DivergenceError
+from muffin_task.runtime.team import by_rows
 
 logger = logging.getLogger(__name__)
 
@@ -121,7 +122,7 @@ def _close_cycle(
         and new.mean_rms >= (1 - _IMPROVEMENT) * old.mean_rms
     ) or (
         minor.stop_reason == "converged"
-        and levels(map(np.subtract, residual, minor.residual)).rms < _AS_PREDICTED * new.mean_rms
+        and levels(residual, minor.residual).rms < _AS_PREDICTED * new.mean_rms
     ):
         reason = "converged"
     done = before.history[-1]["iteration"] if before.history else 0
@@ -149,13 +150,22 @@ def _close_cycle(
     )
 
 
-def _levels(task: Task, ruined: np.ndarray, residual: Iterable[np.ndarray]) -> _Levels:
-    share, sums, total = task.share, [], np.zeros(1)
-    for is_ruined, plane in zip(ruined, residual, strict=True):
-        known = np.where(np.isnan(plane) | is_ruined, 0, plane).astype(float)
-        sums.append([energy(known), float(np.count_nonzero(known))])
-        total = np.add(known, total, out=known)
-    squares, counts = share.gather(sums).T
+def _levels(
+    task: Task, ruined: np.ndarray, residual: np.ndarray, less: np.ndarray | None = None
+) -> _Levels:
+    share, total = task.share, np.zeros(residual.shape[1:])
+    sums = np.zeros((len(residual), 2, len(total)))
+
+    def add(band: int, plane: np.ndarray, other: np.ndarray | None, rows: slice) -> None:
+        known = (plane[rows] if other is None else plane[rows] - other[rows]).astype(float)
+        known[np.isnan(known)] = 0
+        total[rows] += known
+        sums[band, :, rows] = np.einsum("yx,yx->y", known, known), np.count_nonzero(known, axis=1)
+
+    for band in np.flatnonzero(~ruined).tolist():
+        other = None if less is None else less[band]
+        by_rows(partial(add, band, residual[band], other), len(total), total.size)
+    squares, counts = share.gather(sums.sum(axis=2)).T
     if not counts.any():
         return _Levels(0.0, 0.0, 0.0)
     mean = share.add([total], total.shape) / np.count_nonzero(counts)

@@ -4,6 +4,8 @@ import numpy as np
 
 from muffin_task.runtime.share import Share
 
+_STRIP = 1 << 16  # pixels, whose squares stay in the cache
+
 
 def finite_part(values: np.ndarray) -> np.ndarray:
     """A copy with zeros for NaN and infinity."""
@@ -12,7 +14,10 @@ def finite_part(values: np.ndarray) -> np.ndarray:
 
 def energy(image: np.ndarray) -> float:
     """The sum of squares."""
-    return float(np.square(image).sum(dtype=float))
+    rows = np.reshape(image, (-1, np.shape(image)[-1] or 1))
+    step = -(-_STRIP // rows.shape[1])
+    strips = (rows[top : top + step] for top in range(0, len(rows), step))
+    return float(sum(np.square(strip).sum(dtype=float) for strip in strips))
 
 
 def norm(share: Share, cube: np.ndarray, other: np.ndarray | None = None) -> float:

@@ -27,7 +27,7 @@ from muffin_task.operators.tiling import Tiling
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.cold import cold_zeros
 from muffin_task.runtime.share import Share
-from muffin_task.runtime.team import Team
+from muffin_task.runtime.team import Team, on_spare_threads
 from muffin_task.sky.true_sky import flattening
 
 logger = logging.getLogger(__name__)
@@ -224,8 +224,9 @@ class Observation:
         negated = Planes(self.box(model), lambda band: -base(band))
         peak = self.share.gather(self.map_residual(keep, negated)).max()
         unit = unit or self.flux_unit * (float(peak) or 1)
-        for plane in data:
-            plane *= self.flux_unit / unit
+        self.team.map(
+            lambda band: data[band].__imul__(self.flux_unit / unit).size, range(len(data))
+        )
         return replace(self, flux_unit=unit)
 
     def scaled(self, model: np.ndarray, free: np.ndarray) -> Callable[[int], np.ndarray]:
@@ -256,13 +257,16 @@ def observe(cycle: Cycle, task: Task, team: Team) -> Observation:
             "flagged bands get no weight; their model follows from the others: %s (counted from 0)",
             ", ".join(map(str, np.flatnonzero(flagged))),
         )
-    live = np.flatnonzero(peaks)
+    live = np.flatnonzero(peaks).tolist()
     valid[peaks == 0] = False
-    brightest = [np.abs(dirty[b]).max(where=valid[b], initial=0) / peaks[b] for b in live]
+    brightest = team.map(lambda b: np.abs(dirty[b]).max(where=valid[b], initial=0) / peaks[b], live)
     flux_unit = float(share.gather(brightest).max()) or 1.0
     data = cold_zeros(dirty.shape, task.settings.precision)
-    for band in live:
+
+    def scale(band: int) -> None:
         data[band] = np.where(valid[band], dirty[band], 0) / np.float64(peaks[band] * flux_unit)
+
+    team.map(scale, live)
     gaps = share.any([not valid[band].all() for band in live])
     kernel = Psf(psf, kernel.centre, peaks)
     periodic = task.settings.boundary == "periodic"
@@ -292,9 +296,12 @@ def free_pixels(observation: Observation, settings: Settings) -> np.ndarray:
 
 def _valid_pixels(dirty: np.ndarray, share: Share) -> np.ndarray:
     valid = np.empty(dirty.shape, bool)
-    for band, image in enumerate(dirty):
-        valid[band] = np.isfinite(image)
+
+    def check(band: int) -> None:
+        valid[band] = np.isfinite(image := dirty[band])
         valid[band] &= ~_zero_border(image, valid[band])
+
+    on_spare_threads(check, range(len(dirty)))
     if not share.any(valid):
         # Zeros everywhere are an empty sky, not a border.
         return np.isfinite(dirty)

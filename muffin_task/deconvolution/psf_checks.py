@@ -11,7 +11,7 @@ from muffin_task.deconvolution.noise import NOISE_FLOOR
 from muffin_task.errors import InputError
 from muffin_task.operators.convolution import Psf, Shape
 from muffin_task.runtime.share import Share
-from muffin_task.runtime.team import Team
+from muffin_task.runtime.team import Team, on_spare_threads
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +31,8 @@ class PsfTraits(NamedTuple):
 
 def inspect_psf(planes: np.ndarray, share: Share) -> Psf:
     """Find the peak that the bands share. A band that is all zero or NaN is flagged."""
-    peaks = [peak for own in share.ranks.gather(list(map(_peak, planes))) for peak in own]
+    found = on_spare_threads(lambda band: _peak(planes[band]), range(len(planes)))
+    peaks = [peak for own in share.ranks.gather(found) for peak in own]
     centres = {centre for centre, value in peaks if value != 0}
     for band, (_, value) in enumerate(peaks):
         if value < 0:

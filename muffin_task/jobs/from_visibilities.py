@@ -110,10 +110,9 @@ class ImageJob:
                     done[name] = self._image(dataset, name, own, team, checkpoint.plane(name))
                 imaged = [done[name] for name in cube.stokes]
                 continuum = self.terms or int(self.outputs.mfs), self.reference
-                with team.spared():
-                    planes = [
-                        restore_plane(*i[:3], choice, cube.pixel_matrix, *continuum) for i in imaged
-                    ]
+                planes = [
+                    restore_plane(*i[:3], choice, cube.pixel_matrix, *continuum) for i in imaged
+                ]
                 if products is not None:
                     imaging = replace(self.imaging, cell=dataset.cell, data_column=dataset.columns)
                     products.write(planes, [i.first for i in imaged], imaging=imaging)

@@ -9,12 +9,10 @@ import numpy as np
 
 from muffin_task.operators.jit import kernel
 from muffin_task.operators.scratch import Scratch
-from muffin_task.runtime.team import spare_threads
+from muffin_task.runtime.team import WORTH_THREADS, by_rows, spare_threads
 
 Shape = tuple[int, int]
 Box = tuple[slice, slice]
-
-_WORTH_THREADS = 1 << 20  # pixels, whose FFT takes some milliseconds
 
 
 def whole(shape: Shape) -> Box:
@@ -97,41 +95,50 @@ class FourierGrid:
         self._padding = 16 * (shape[1] * self.dtype.itemsize % 4096 == 0)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
-        height, width = image.shape
-        spectrum = self._scratch.get("spectrum", self.spectrum_shape, self.complex)
+        """Of an image, or of a stack of them."""
+        *stack, height, width = image.shape
+        spectrum = self._scratch.get("spectrum", (*stack, *self.spectrum_shape), self.complex)
+        last, threads = len(stack) + 1, self._threads
         if width < self.shape[1] or image.dtype != self.dtype or self._padding:
-            rows = self._rows(height)
-            rows[:, :width] = image
-            rows[:, width:] = 0
+            rows = self._rows(stack, height)
+            rows[..., :width] = image
+            rows[..., width:] = 0
             image = rows
-        ducc0.fft.r2c(image, axes=(1,), out=spectrum[:height], nthreads=self._threads)
-        spectrum[height:] = 0
-        return ducc0.fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=self._threads)
+        ducc0.fft.r2c(image, axes=(last,), out=spectrum[..., :height, :], nthreads=threads)
+        spectrum[..., height:, :] = 0
+        return ducc0.fft.c2c(spectrum, axes=(last - 1,), out=spectrum, nthreads=threads)
 
     def inverse(self, spectrum: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Fill ``out`` with the corner of the inverse transform. The spectrum is overwritten."""
-        height, width = out.shape
-        ducc0.fft.c2c(spectrum, axes=(0,), forward=False, out=spectrum, nthreads=self._threads)
-        rows = out if width == self.shape[1] and not self._padding else self._rows(height)
-        ducc0.fft.c2r(
-            spectrum[:height], (1,), self.shape[1], forward=False, out=rows, nthreads=self._threads
-        )
+        *stack, height, width = out.shape
+        last, threads, length = len(stack) + 1, self._threads, self.shape[1]
+        ducc0.fft.c2c(spectrum, axes=(last - 1,), forward=False, out=spectrum, nthreads=threads)
+        rows = out if width == length and not self._padding else self._rows(stack, height)
+        wanted = spectrum[..., :height, :]
+        ducc0.fft.c2r(wanted, (last,), length, forward=False, out=rows, nthreads=threads)
         if rows is not out:
-            out[...] = rows[:, :width]
+            out[...] = rows[..., :width]
         return out
 
     def filter(self, image: np.ndarray, response: np.ndarray, out: np.ndarray) -> np.ndarray:
         spectrum = self.forward(image)
-        spectrum *= response
+
+        def multiply(rows: slice) -> None:
+            spectrum[..., rows, :] *= response[rows]
+
+        if self._threads > 1:
+            by_rows(multiply, self.shape[0], self.size)
+        else:
+            spectrum *= response
         return self.inverse(spectrum, out)
 
     @property
     def _threads(self) -> int:
-        return spare_threads() if self.size >= _WORTH_THREADS else 1
+        return spare_threads() if self.size >= WORTH_THREADS else 1
 
-    def _rows(self, height: int) -> np.ndarray:
-        shape = self.shape[0], self.shape[1] + self._padding
-        return self._scratch.get("rows", shape, self.dtype)[:height, : self.shape[1]]
+    def _rows(self, stack: list[int], height: int) -> np.ndarray:
+        shape = *stack, height, self.shape[1] + self._padding
+        return self._scratch.get("rows", shape, self.dtype)[..., : self.shape[1]]
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ class Scratch(threading.local):
         self._buffers: dict[str, np.ndarray] = {}
 
     def get(self, name: str, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        buffer = self._buffers.get(name)
-        if buffer is None or buffer.shape != shape:
-            buffer = self._buffers[name] = aligned_zeros(math.prod(shape), dtype).reshape(shape)
-        return buffer
+        """One name may serve for several shapes, which then share their memory."""
+        buffer, size = self._buffers.get(name), math.prod(shape)
+        if buffer is None or len(buffer) < size:
+            buffer = self._buffers[name] = aligned_zeros(size, dtype)
+        return buffer[:size].reshape(shape)

@@ -4,7 +4,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,8 +13,10 @@ from muffin_task.runtime.limits import available_cores
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
+WORTH_THREADS = 1 << 20  # pixels, over which a pass takes some milliseconds
 # Below this, threads have spent their time waking up or waiting for the interpreter's lock.
 _WORTHWHILE = 1.3  # processor time over elapsed time
+_SHORT = 0.005  # seconds for an item; with longer ones the cause is only their imbalance
 _REST = 0.25  # seconds of such work that are then done alone, before they get another try
 
 
@@ -39,6 +40,14 @@ def on_spare_threads(function: Callable[[Item], Value], items: Sequence[Item]) -
     return _spare.team.map(function, items, _spare.threads)
 
 
+def by_rows(function: Callable[[slice], object], rows: int, pixels: int) -> None:
+    """For the strips of an image with so many pixels, one for each spare thread if it is large."""
+    count = _spare.threads if pixels >= WORTH_THREADS else 1
+    on_spare_threads(
+        function, [slice(rows * n // count, rows * (n + 1) // count) for n in range(count)]
+    )
+
+
 class Team:
     """Python threads over kernels that release the GIL.
 
@@ -52,20 +61,14 @@ class Team:
         self._rests: dict[object, float] = {}  # by the code of a function
 
     def __enter__(self) -> "Team":
+        """Until its end, `on_spare_threads` has them all."""
+        self._outer = _spare.threads, _spare.team
+        _spare.threads, _spare.team = self.threads, self
         return self
 
     def __exit__(self, *exception: object) -> None:
+        _spare.threads, _spare.team = self._outer
         self._pool.shutdown()
-
-    @contextmanager
-    def spared(self, threads: int = 0) -> Iterator[None]:
-        """Let `on_spare_threads` have so many of them, or else all."""
-        before = _spare.threads, _spare.team
-        _spare.threads, _spare.team = threads or self.threads, self
-        try:
-            yield
-        finally:
-            _spare.threads, _spare.team = before
 
     def stream(self, function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
         """Like `map`, holding only one value for each thread at a time."""
@@ -82,15 +85,18 @@ class Team:
         started, wanted = time.perf_counter(), min(threads, len(items)) - 1
 
         def work(until: float = np.inf) -> float:
-            clock, each = time.thread_time(), max(threads // max(len(items), 1), 1)
+            clock, before = time.thread_time(), (_spare.threads, _spare.team)
+            _spare.threads, _spare.team = max(threads // max(len(items), 1), 1), self
             try:
                 # Overflow is reported once, as divergence, and not by every operation.
-                with self.spared(each), np.errstate(over="ignore", invalid="ignore"):
+                with np.errstate(over="ignore", invalid="ignore"):
                     while time.perf_counter() < until and (index := _take(waiting)) is not None:
                         values[index] = function(items[index])
             except BaseException:
                 waiting.clear()
                 raise
+            finally:
+                _spare.threads, _spare.team = before
             return time.thread_time() - clock
 
         if (rest := self._rests.get(kind, 0) if wanted > 0 else np.inf) > 0:
@@ -106,7 +112,8 @@ class Team:
             # One that has not woken yet would find nothing left.
             wait(helpers := [helper for helper in helpers if not helper.cancel()])
         busy += sum(helper.result() for helper in helpers)
-        self._rests[kind] = _REST * (busy < _WORTHWHILE * (time.perf_counter() - started))
+        elapsed = time.perf_counter() - started
+        self._rests[kind] = _REST * (busy < _WORTHWHILE * elapsed and elapsed < _SHORT * len(items))
         return values
 
 

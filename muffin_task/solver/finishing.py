@@ -13,6 +13,7 @@ from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.result import Record
 from muffin_task.operators.tiling import Tiled
 from muffin_task.runtime.cold import cold_zeros
+from muffin_task.runtime.team import on_spare_threads
 from muffin_task.sky.components import Components
 from muffin_task.solver.components.fit import ComponentFit, Errors
 from muffin_task.solver.data_terms.patch import Elsewhere
@@ -92,8 +93,7 @@ def finish_sky(
 
 def _whole(plane: Callable[[int], np.ndarray], like: np.ndarray) -> np.ndarray:
     cube = cold_zeros(like.shape, like.dtype)
-    for band in range(len(cube)):
-        cube[band] = plane(band)
+    on_spare_threads(lambda band: cube.__setitem__(band, plane(band)), range(len(cube)))
     return cube
 
 
@@ -102,7 +102,9 @@ def describe_sky(
 ) -> None:
     """Let the history end with the figures of the result."""
     share = observation.share
-    squares = share.gather([energy(finite_part(plane).astype(float)) for plane in sky.residual])
+    squares = share.gather(
+        on_spare_threads(lambda plane: energy(finite_part(plane).astype(float)), list(sky.residual))
+    )
     record["flux"] = mean_flux(share, sky.model)
     record["residual_rms"] = float(np.sqrt(squares.sum() / observation.valid_count))
     if truth is not None:

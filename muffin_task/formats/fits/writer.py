@@ -18,6 +18,7 @@ from muffin_task.formats.fits.cards import header_text
 from muffin_task.formats.fits.header import coordinate_header, even_stand_in, frequency_table
 from muffin_task.formats.fits.reader import FITS_BLOCK
 from muffin_task.runtime.share import Share
+from muffin_task.runtime.team import on_spare_threads
 from muffin_task.sky.beam import Beam
 from muffin_task.version import __version__
 
@@ -166,14 +167,22 @@ def _write(
             stream.write(_extension_bytes(tables))
     start = share.ranks.from_root(len(text))
     stokes_first = like.coordinates.outer_axes == ("stokes", "band")
-    with Path(path).open("r+b") as stream:
-        for stokes, cube in enumerate(planes):
-            for band, image in zip(share.own, cube, strict=True):
-                place = band * len(planes) + stokes if stokes_first else stokes * bands + band
-                stream.seek(start + place * image_bytes)
-                stream.write(np.ascontiguousarray(image, stored).data)
-        stream.flush()
-        os.fsync(stream.fileno())  # the root's flush does not reach other machines
+    with Path(path).open("r+b") as file:
+
+        def write(item: tuple[int, int]) -> None:
+            (stokes, own), band = item, share.own[item[1]]
+            place = band * len(planes) + stokes if stokes_first else stokes * bands + band
+            values = (
+                np.ascontiguousarray(planes[stokes][own], stored).reshape(-1).view(np.uint8).data
+            )
+            done = 0
+            while done < image_bytes:
+                done += os.pwrite(
+                    file.fileno(), values[done:], start + place * image_bytes + done
+                )
+
+        on_spare_threads(write, list(np.ndindex(len(planes), len(share.own))))
+        os.fsync(file.fileno())  # the root's flush does not reach other machines
 
 
 def _extension_bytes(tables: list[fits.BinTableHDU]) -> bytes:

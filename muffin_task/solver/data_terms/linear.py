@@ -40,13 +40,31 @@ class _Transforms(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """A in one band and tile."""
+    """A in one band, on rectangles of one shape. They are transformed together."""
 
-    source: Box  # within the term's box
-    target: Box  # in the data
+    sources: list[Box]  # within the term's box
+    targets: list[Box]  # in the data
     transforms: _Transforms
     response: np.ndarray
     circulant: np.ndarray
+
+    def take(self, image: np.ndarray) -> np.ndarray:
+        if len(self.sources) == 1:
+            return image[self.sources[0]]
+        return np.array([image[source] for source in self.sources])
+
+    def room(self, image: np.ndarray) -> np.ndarray:
+        """For what `put` will get."""
+        part = image[self.sources[0]]
+        return (
+            part
+            if len(self.sources) == 1
+            else np.empty((len(self.sources), *part.shape), part.dtype)
+        )
+
+    def put(self, values: np.ndarray, image: np.ndarray) -> None:
+        for source, part in zip(self.sources, values, strict=True) if values.ndim == 3 else ():
+            image[source] = part
 
 
 class ToeplitzTerm:
@@ -75,8 +93,8 @@ class ToeplitzTerm:
         return sources
 
     def _prepare(self, band: int, sources: list[Box]) -> list[_Block]:
-        observation, blocks = self._observation, []
-        spectra: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
+        observation = self._observation
+        blocks: dict[tuple[int, ...], _Block] = {}
         for source in sources:
             target, shape = whole(observation.shape) if self._white else source, shape_of(source)
             key = (*shape, source[0].start - target[0].start, source[1].start - target[1].start)
@@ -87,11 +105,12 @@ class ToeplitzTerm:
                 self._transforms.setdefault(
                     key, _Transforms(convolution, FourierGrid(small, dtype))
                 )
-            transforms = self._transforms[key]
-            if key not in spectra:
-                spectra[key] = self._spectra(band, transforms)
-            blocks.append(_Block(moved(source, self.box, -1), target, transforms, *spectra[key]))
-        return blocks
+            if key not in blocks:
+                transforms = self._transforms[key]
+                blocks[key] = _Block([], [], transforms, *self._spectra(band, transforms))
+            blocks[key].sources.append(moved(source, self.box, -1))
+            blocks[key].targets.append(target)
+        return list(blocks.values())
 
     def _spectra(self, band: int, transforms: _Transforms) -> tuple[np.ndarray, np.ndarray]:
         """Of H, and of the circulant matrix."""
@@ -123,16 +142,22 @@ class ToeplitzTerm:
     def gradient(self, band: int, image: np.ndarray, data: np.ndarray | None) -> np.ndarray:
         """Ax − b within the box. Without data, Ax."""
         gradient, valid = np.zeros_like(image), self._observation.valid
-        for source, target, (convolution, _), response, _ in self._blocks[band]:
-            if self._white:
-                misfit = convolution.forward(image[source], response)
-            else:
-                misfit = convolution.grid.filter(image[source], response, gradient[source])
+        for block in self._blocks[band]:
+            convolution, response = block.transforms.convolution, block.response
+            if self._white:  # on a single rectangle
+                misfit = convolution.forward(block.take(image), response)
+                if data is not None:
+                    misfit -= data[band]
+                if valid is not None:
+                    misfit *= valid[band]
+                block.room(gradient)[...] = convolution.adjoint(misfit, response)
+                continue
+            block.put(
+                convolution.grid.filter(block.take(image), response, block.room(gradient)), gradient
+            )
             if data is not None:
-                misfit -= data[band][target]
-            if self._white:
-                misfit = misfit if valid is None else misfit * valid[band]
-                gradient[source] = convolution.adjoint(misfit, response)
+                for source, target in zip(block.sources, block.targets, strict=True):
+                    gradient[source] -= data[band][target]
         return self.confine(band, gradient)
 
     def confine(self, band: int, image: np.ndarray) -> np.ndarray:
@@ -143,10 +168,13 @@ class ToeplitzTerm:
 
     def precondition(self, band: int, residual: np.ndarray, shift: float) -> np.ndarray:
         eased = np.zeros_like(residual)
-        for source, _, (_, grid), _, circulant in self._blocks[band]:
-            spectrum = grid.forward(residual[source])
-            _divide(spectrum, circulant, shift, 1 / grid.size)
-            grid.inverse(spectrum, eased[source])
+        for block in self._blocks[band]:
+            grid = block.transforms.small_grid
+            spectra = grid.forward(block.take(residual))
+            _divide(
+                spectra.reshape(-1, *grid.spectrum_shape), block.circulant, shift, 1 / grid.size
+            )
+            block.put(grid.inverse(spectra, block.room(eased)), eased)
         return self.confine(band, eased)
 
 
@@ -200,13 +228,14 @@ class _ToeplitzFit:
 
 
 @kernel
-def _divide(spectrum: np.ndarray, curvature: np.ndarray, shift: float, scale: float) -> None:
+def _divide(spectra: np.ndarray, curvature: np.ndarray, shift: float, scale: float) -> None:
     real = curvature.dtype.type
     shift, scale = real(shift), real(scale)
-    for y in range(spectrum.shape[0]):
-        for x in range(spectrum.shape[1]):
-            gain, value = scale / (curvature[y, x] + shift), spectrum[y, x]
-            spectrum[y, x] = complex(gain * value.real, gain * value.imag)
+    for n in range(len(spectra)):
+        for y in range(spectra.shape[1]):
+            for x in range(spectra.shape[2]):
+                gain, value = scale / (curvature[y, x] + shift), spectra[n, y, x]
+                spectra[n, y, x] = complex(gain * value.real, gain * value.imag)
 
 
 @inlined

@@ -14,7 +14,7 @@ _LEAST_QUIET_FRACTION = 0.25
 _WHITE = 0.4  # the `_whiteness` from which noise counts as white
 _CROWDED, _MOST_CROWDING = 2.0, 8.0
 _LEAST_WHITE = 0.3
-_SAMPLE = 50_000  # pixels
+_MOST_PIXELS = 250_000  # that a level is measured on
 _STOPPED, _LEAST_STOPPED = 0.1, 500
 
 
@@ -41,10 +41,11 @@ def measure_noise(
     # What is well below the noise disturbs nothing.
     disturbance = np.maximum(emission, 0.3 * share.median(before.levels))
     quiet = _quiet_pixels(disturbance, observation.seen)
+    stride = 1 + np.count_nonzero(quiet) // _MOST_PIXELS
 
     def measure(band: int) -> float:
         pixels = quiet if valid is None else _quiet_pixels(disturbance, valid[band])
-        level = robust_rms(residual[band][pixels])
+        level = robust_rms(residual[band][::stride][pixels[::stride]])
         if white:
             # Unlike the pixels, the unmeasured frequencies hold nothing but the noise. They hold
             # none when it is not white after all.
@@ -55,7 +56,7 @@ def measure_noise(
     levels = np.full(observation.bands, np.nan)
     levels[observation.live] = observation.team.map(measure, observation.live_bands)
     faintest = float(
-        np.median((at := emission[quiet])[:: 1 + len(at) // _SAMPLE]) / share.median(levels)
+        np.median((at := emission[quiet])[:: 1 + len(at) // _MOST_PIXELS]) / share.median(levels)
     )
     return Noise(levels, quiet, float(np.clip(faintest / _CROWDED, 1, _MOST_CROWDING)))
 

@@ -1,5 +1,7 @@
 """Which sources are unresolved: among the residual's peaks, and among the diffuse model's."""
 
+from typing import Any
+
 import numpy as np
 from scipy import spatial
 
@@ -7,7 +9,7 @@ from muffin_task.deconvolution.norms import energy
 from muffin_task.operators.tiling import Tiled
 from muffin_task.sky.components import Components, Pen
 from muffin_task.solver.components.matched_filter import NEIGHBOURHOOD, SHARPEST
-from muffin_task.solver.detection.view import Images, Run, View
+from muffin_task.solver.detection.view import Image, Run, View
 
 _SIDELOBES = 0.15  # what is fainter than this part of the highest peak may be its sidelobe
 # A point has the same flux on long baselines as on middling ones. This much less is a Gaussian of a
@@ -28,22 +30,21 @@ def find_points(
 ) -> Components:
     """Of at least the ``lowest`` flux. What is under ``sidelobes`` times the highest is left."""
     observation, share = view.observation, view.observation.share
-    peaks, rim, open_sky = [], view.matched.rim, pen.allowed & where
+    rim, open_sky = view.matched.rim, pen.allowed & where
 
-    def search(mean: tuple[Run, Images]) -> np.ndarray:
-        run, (image, *rims) = mean[0], mean[1]()
-        allowed = open_sky & (rims[0] == 0) if rims else open_sky
-        return _peaks(view, run, image, allowed, lowest, sidelobes)
+    def search(mean: tuple[int, Run, np.ndarray, Image | None]) -> list[tuple[Any, ...]]:
+        length, run, image, rims = mean
+        allowed = open_sky if rims is None else open_sky & (rims() == 0)
+        rows = _peaks(view, run, image, allowed, lowest, sidelobes).tolist()
+        return [(-score, length, int(run.bands[0]), *rest) for score, *rest in rows]
 
+    means = []
     for length, runs in enumerate(view.runs):
-        means = view.means(runs, *(c.__getitem__ for c in (view.sharp, rim) if c is not None))
-        own = [(run, images) for run, images in means if run.bands[0] in share.own]
-        found = observation.team.map(search, own)
-        peaks += [
-            (-score, length, int(run.bands[0]), y, x, disturbance)
-            for (run, _), rows in zip(own, found, strict=True)
-            for score, y, x, disturbance in rows.tolist()
-        ]
+        sharp = view.sharp_means[length]
+        rims = [None] * len(sharp) if rim is None else [image for _, image in view.means(runs, rim)]
+        means += [(length, *mean, image) for mean, image in zip(sharp, rims, strict=True)]
+    own = [mean for mean in means if mean[1].bands[0] in share.own]
+    peaks = [peak for found in observation.team.map(search, own) for peak in found]
     peaks = sorted(peak for part in share.ranks.gather(peaks) for peak in part)
     if not peaks:
         return Components.none(share.bands)

@@ -14,7 +14,7 @@ from muffin_task.operators.convolution import Box, common, grown, whole
 from muffin_task.operators.smoothing import blur
 from muffin_task.sky.beam import FWHM_PER_SIGMA
 from muffin_task.solver.components.matched_filter import SHARP, MatchedFilter
-from muffin_task.solver.detection.view import Images, Plane, Run, View
+from muffin_task.solver.detection.view import Run, View
 
 SIDELOBES = 0.35  # what is fainter than this part of the peak may be a sidelobe, and waits
 _OUTSKIRTS = 0.6  # a detection extends down to this part of its threshold
@@ -58,27 +58,26 @@ class SupportFinder:
         observation.team.map(measure, observation.live_bands)
         return observation.share.gather(ratios)
 
-    def find(self, view: View, cube: Plane, known: np.ndarray, sidelobes: float) -> np.ndarray:
+    def find(self, view: View, cube: np.ndarray, known: np.ndarray, sidelobes: float) -> np.ndarray:
         """``known``, and the emission of ``cube`` beyond it, in this rank's bands.
 
         What is under ``sidelobes`` times the peak is left.
         """
         own, found = self._observation.share.own, np.array(np.broadcast_to(known, view.cube.shape))
-        for runs in view.runs:
-            means = view.means(
-                runs, lambda b: np.where(found[b], 0, cube(b)), view.sharp.__getitem__
-            )
+        for runs, sharp in zip(view.runs, view.sharp_means, strict=True):
+            means = list(zip(view.means(runs, cube, found), sharp, strict=True))
             islands = self._observation.team.map(
-                lambda mean: self._search(view, *mean, sidelobes), means
+                lambda pair: self._search(view, pair[0][1](), *pair[1], sidelobes), means
             )
-            for (run, _), island in zip(means, islands, strict=True):
+            for (run, _), island in zip(sharp, islands, strict=True):
                 for band in run.bands.tolist() if island.any() else ():
                     if band in own:
                         found[band - own.start] |= island
         return found
 
-    def _search(self, view: View, run: Run, images: Images, sidelobes: float) -> np.ndarray:
-        image, sharp = images()
+    def _search(
+        self, view: View, image: np.ndarray, run: Run, sharp: np.ndarray, sidelobes: float
+    ) -> np.ndarray:
         shape, least = image.shape, view.least_noise(sharp)
         found, smoothed, finer_peak = np.zeros(shape, bool), 0.0, 0.0
         # The same at all scales: a coarse one has fewer trials, but a false alarm there opens so

@@ -19,6 +19,7 @@ from muffin_task.deconvolution.psf_checks import asymmetry
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.operators.smoothing import blur
 from muffin_task.operators.tiling import Tiled, Tiling
+from muffin_task.runtime.cold import cold_zeros
 from muffin_task.runtime.state import ByBand, Saved, State
 from muffin_task.sky.beam import FWHM_PER_SIGMA
 from muffin_task.sky.components import Components
@@ -241,7 +242,7 @@ class Survey:
             del found, self._left
             self._left = self._fit.start(self._components, self.model, True)
             return self._inspect()
-        emission = self._finder.find(found.view, found.view.cube.__getitem__, self._sky, SIDELOBES)
+        emission = self._finder.find(found.view, found.view.cube, self._sky, SIDELOBES)
         self._sky = self._share.union(np.logical_or.reduce(emission))
         return found.view
 
@@ -326,10 +327,15 @@ class Survey:
         sigma = self._fit.matched.beam / FWHM_PER_SIGMA
         smooth = blur(self.model.atlas, sigma)
         smooth *= 2 * np.pi * sigma**2
-        model = Tiled(self.model.tiling, smooth)
-        found = self._finder.find(
-            view, lambda band: model.plane(band) + view.cube[band], np.zeros_like(self._sky), 0.0
+        model, restored = (
+            Tiled(self.model.tiling, smooth),
+            cold_zeros(view.cube.shape, smooth.dtype),
         )
+        self._observation.team.map(
+            lambda band: np.add(model.plane(band), view.cube[band], out=restored[band]).size,
+            self._live,
+        )
+        found = self._finder.find(view, restored, np.zeros_like(self._sky), 0.0)
         found[~self._observation.live] = True
         found &= self._sky
         return found

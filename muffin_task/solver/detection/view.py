@@ -10,10 +10,12 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import ndimage
 
 from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.runtime.share import precise_sum
+from muffin_task.runtime.team import by_rows
 from muffin_task.solver.components.matched_filter import MatchedFilter
 from muffin_task.solver.detection.far_sidelobes import FarSidelobes
 
@@ -22,8 +24,9 @@ _GROWTH = 4  # of the runs' lengths
 _WINDOW = 6  # beams on a side: wide enough that a source does not raise its own local noise
 _WINDOW_SCATTER = 1.25  # what chance makes of the noise in so few beams
 
-Plane = Callable[[int], np.ndarray]  # gives a band of a cube
-Images = Callable[[], list[np.ndarray]]
+_STRIP = 1 << 16  # pixels, whose sums stay in the cache
+
+Image = Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -98,37 +101,44 @@ class View:
     def level(self, image: np.ndarray) -> float:
         return robust_rms(image.take(self._quiet_pixels)) if len(self._quiet_pixels) else 0.0
 
-    def means(self, runs: list[Run], *cubes: Plane) -> list[tuple[Run, Images]]:
-        """For the runs that hold any of this rank's bands, what gives their mean images.
+    def means(
+        self, runs: list[Run], cube: np.ndarray, hidden: np.ndarray | None = None
+    ) -> list[tuple[Run, Image]]:
+        """For the runs that hold any of this rank's bands, what gives their mean image.
 
-        Only those of runs that are spread over ranks are worked out at once.
+        ``hidden`` pixels count as zero. Only runs that are spread over ranks are summed at once.
         """
-        share, shape, means = self.observation.share, self.observation.shape, []
-
-        def images(
-            own: list[tuple[int, float]], add: Callable[..., np.ndarray]
-        ) -> list[np.ndarray]:
-            if add is precise_sum and len(own) == 1:
-                return [cube(own[0][0]) for cube in cubes]
-            sums = (add((w * cube(b) for b, w in own), shape) for cube in cubes)
-            return [total.astype(self.cube.dtype) for total in sums]
-
+        share = self.observation.share
+        means: list[tuple[Run, Image]] = []
         for run in runs:
             pairs = zip(run.bands.tolist(), run.weights.tolist(), strict=True)
             own = [(band - share.own.start, w) for band, w in pairs if band in share.own]
             if share.owner(run.bands[0]) != share.owner(run.bands[-1]):
-                means += [(run, images(own, share.add).copy)] * bool(own)
+                total = share.add([_weighted_sum(cube, hidden, own, float)], cube.shape[1:])
+                means += [(run, total.astype(cube.dtype).view)] * bool(own)
+            elif len(own) == 1 and hidden is None:
+                means += [(run, partial(cube.__getitem__, own[0][0]))]
             elif own:
-                means += [(run, partial(images, own, precise_sum))]
+                means += [(run, partial(_weighted_sum, cube, hidden, own, cube.dtype))]
         return means
+
+    @cached_property
+    def sharp_means(self) -> list[list[tuple[Run, np.ndarray]]]:
+        """By length, for the runs that hold any of this rank's bands."""
+        team = self.observation.team
+        lazy = [self.means(runs, self.sharp) for runs in self.runs]
+        return [team.map(lambda mean: (mean[0], mean[1]()), means) for means in lazy]
 
     @cached_property
     def mean_sharp(self) -> np.ndarray:
         """Of all bands, on every rank."""
         share, run = self.observation.share, self.runs[-1][0]
+        if share.ranks.size == 1 and "sharp_means" in vars(self):
+            return self.sharp_means[-1][0][1]
         pairs = zip(run.bands.tolist(), run.weights.tolist(), strict=True)
-        own = (weight * self.sharp[b - share.own.start] for b, weight in pairs if b in share.own)
-        return share.add(own, self.observation.shape).astype(self.sharp.dtype)
+        own = [(band - share.own.start, weight) for band, weight in pairs if band in share.own]
+        total = _weighted_sum(self.sharp, None, own, float)
+        return share.add([total], total.shape).astype(self.sharp.dtype)
 
     def local_noise(self, run: Run, sharp: np.ndarray) -> LocalNoise:
         """Of the run's sharp image."""
@@ -147,6 +157,31 @@ class View:
         # Student's t: on few beams the level is uncertain, and 5 of it is less than 5σ.
         doubt = min(17 * self.matched.beam**2 / max(self._quiet_area, 1), 0.25)
         return max((1 + doubt) * self.level(sharp), self.least)
+
+
+def _weighted_sum(
+    cube: np.ndarray, hidden: np.ndarray | None, terms: list[tuple[int, float]], dtype: DTypeLike
+) -> np.ndarray:
+    """In double precision, so that it does not depend on how the bands are shared."""
+    total, planes = np.empty(cube.shape[1:], dtype), [cube[band] for band, _ in terms]
+    step = -(-_STRIP // cube.shape[2])
+
+    def add(part: slice) -> None:
+        for top in range(part.start, part.stop, step):
+            rows = slice(top, min(top + step, part.stop))
+            strips = (
+                weight * plane[rows] for (_, weight), plane in zip(terms, planes, strict=True)
+            )
+            if hidden is not None:
+                strips = (
+                    s * ~hidden[band, rows] for (band, _), s in zip(terms, strips, strict=True)
+                )
+            total[rows] = (
+                next(strips) if len(terms) == 1 else precise_sum(strips, total[rows].shape)
+            )
+
+    by_rows(add, len(total), total.size)
+    return total
 
 
 def _runs_by_length(bands: np.ndarray, noise: np.ndarray) -> Iterator[list[Run]]:
