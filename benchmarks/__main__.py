@@ -15,6 +15,10 @@ NAMES = (
     "convergence",
     "memory",
     "ranks",
+    "parallel",
+    "scaling",
+    "large",
+    "rascil",
 )
 
 if __name__ == "__main__":

@@ -1,11 +1,18 @@
 """Fields like `wide` and `line` of ../shared/tools/fields.py, at any size."""
 
+import json
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from benchmarks.contests import tool
+from benchmarks.defaults import muffin
+from muffin_task import Settings
+from muffin_task.jobs.from_visibilities import ImageJob
+from muffin_task.options.imaging import Imaging
+from muffin_task.options.outputs import OutputOptions
 
 
 class Survey(NamedTuple):
@@ -48,8 +55,22 @@ class LineCube(NamedTuple):
         )
 
 
-def make(name: str, field: Survey | LineCube) -> list[str]:
-    """Writes NAME.ms, and returns the options that image it."""
-    grid = tool("fields").make(name, 0, {name: field})
-    grid["cell"] = f"{grid['cell']}arcsec"
-    return [f"--{option}={value}" for option, value in grid.items()]
+def make(field: Survey | LineCube | str) -> dict[str, Any]:
+    """Writes field.ms, and returns the options that image it."""
+    fields = tool("fields")
+    grid = fields.make("field", 0, {"field": fields.FIELDS.get(field, field)})
+    return grid | {"cell": f"{grid['cell']}arcsec"}
+
+
+def image(grid: dict[str, Any], *options: str, **variables: str) -> dict[str, Any]:
+    """The summary of ``muffin image`` on field.ms, with the ``elapsed`` seconds of the command."""
+    given = [f"--{name}={value}" for name, value in grid.items()]
+    elapsed = muffin("image", "field.ms", *given, *options, "--out=m", "--overwrite", **variables)
+    return json.loads(Path("m.summary.json").read_text()) | {"elapsed": elapsed}
+
+
+def memory_figures(grid: dict[str, Any], summary: dict[str, Any]) -> list[str]:
+    """The peak and its estimate, in MB."""
+    settings = Settings(threads=summary["settings"]["threads"])
+    job = ImageJob(["field.ms"], None, Imaging(**grid), settings, OutputOptions())
+    return [f"{size / 1e6:.0f}" for size in (summary["peak_memory"], job.memory())]

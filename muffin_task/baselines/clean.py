@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from muffin_task.baselines.memory import estimate_memory
-from muffin_task.deconvolution.memory import check_memory
+from muffin_task.deconvolution.memory import check_memory, needed_memory
 from muffin_task.deconvolution.noise import band_levels
 from muffin_task.deconvolution.norms import mean_flux
 from muffin_task.deconvolution.observation import Observation, observe
@@ -48,7 +48,8 @@ class Clean(Forgetful, ABC):
 
     def run(self, cycle: Cycle, pause: Pause) -> Result:
         settings, share, started = self._settings, self._task.share, time.perf_counter()
-        check_memory(estimate_memory, cycle.residual.shape, cycle.psf.shape, settings, share, True)
+        shapes = cycle.residual.shape, cycle.psf.shape
+        check_memory(needed_memory(estimate_memory, *shapes, settings, share), shapes[0], share)
         with Team(share.ranks.threads(settings.threads)) as team:
             observation = observe(cycle, self._task, team)
             overrides, live = check_overrides(settings, observation), observation.live

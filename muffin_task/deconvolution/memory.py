@@ -1,13 +1,11 @@
 """Refusing, before any work, a cube that would not fit in memory."""
 
-import math
 from collections.abc import Callable
-
-import numpy as np
 
 from muffin_task.errors import InputError
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.memory import available_memory
+from muffin_task.runtime.ranks import Ranks
 from muffin_task.runtime.share import Share
 
 # From the shapes of the cube and the PSF, the settings, and a rank's bands and threads: its peak in
@@ -15,27 +13,27 @@ from muffin_task.runtime.share import Share
 Estimate = Callable[[tuple[int, ...], tuple[int, ...], Settings, int, int], float]
 
 
-def check_memory(
+def needed_memory(
     estimate: Estimate,
     shape: tuple[int, ...],
     psf_shape: tuple[int, ...],
     settings: Settings,
     share: Share,
-    inputs_loaded: bool,
-    kept_cubes: int = 0,
-) -> None:
-    """``kept_cubes`` are those that the caller will hold besides, such as earlier results."""
-    shape, bands, ranks = (share.bands, *shape[1:]), len(share.own), share.ranks
-    values = kept_cubes * bands * math.prod(shape[1:])
-    if not inputs_loaded:
-        values += bands * (math.prod(shape[1:]) + math.prod(psf_shape[1:]))
-    needed = estimate(shape, psf_shape, settings, bands, ranks.threads(settings.threads))
-    needed += values * np.dtype(settings.precision).itemsize
+) -> float:
+    threads = share.ranks.threads(settings.threads)
+    return estimate((share.bands, *shape[1:]), psf_shape, settings, len(share.own), threads)
+
+
+def check_memory(needed: float, shape: tuple[int, ...], share: Share) -> None:
+    what = f"a cube of {' × '.join(map(str, (share.bands, *shape[1:])))}"
+    require_memory(needed, what, share.ranks, "use fewer bands, pixels or bases")
+
+
+def require_memory(needed: float, what: str, ranks: Ranks, advice: str) -> None:
     available = available_memory(len(ranks.neighbours) if ranks.size > 1 else 1)
     if needed > available:
         where = f" on each of {ranks.size} ranks" if ranks.size > 1 else ""
         raise InputError(
-            f"a cube of {' × '.join(map(str, shape))} needs about {needed / 1e9:,.1f} GB of "
-            f"memory{where}, and {available / 1e9:,.1f} GB is available; "
-            "use fewer bands, pixels or bases, or more machines"
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory{where}, and "
+            f"{available / 1e9:,.1f} GB is available; {advice}, or more machines"
         )

@@ -3,7 +3,7 @@
 from muffin_task.baselines import memory as clean_memory
 from muffin_task.deconvolution.checkpoint.keeper import Keeper
 from muffin_task.deconvolution.interference import discount_ruined
-from muffin_task.deconvolution.memory import check_memory
+from muffin_task.deconvolution.memory import needed_memory
 from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
@@ -28,12 +28,12 @@ def make_deconvolver(task: Task) -> Deconvolver:
     return Muffin(task)
 
 
-def check_memory_before_reading(
-    shape: tuple[int, ...], psf_shape: tuple[int, ...], settings: Settings, share: Share, kept: int
-) -> None:
-    """``kept`` counts the cubes that the job holds besides."""
+def deconvolver_memory(
+    shape: tuple[int, ...], psf_shape: tuple[int, ...], settings: Settings, share: Share
+) -> float:
+    """The bytes that a rank needs beyond its dirty cube and PSF."""
     memory = muffin_memory if settings.deconvolver == "muffin" else clean_memory
-    check_memory(memory.estimate_memory, shape, psf_shape, settings, share, False, kept)
+    return needed_memory(memory.estimate_memory, shape, psf_shape, settings, share)
 
 
 def deconvolve_once(

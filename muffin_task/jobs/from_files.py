@@ -1,6 +1,7 @@
 """A deconvolution from files to files. Each rank reads and writes only its own bands."""
 
 import logging
+import math
 import time
 from dataclasses import dataclass, replace
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from muffin_task import formats
 from muffin_task.deconvolution.checkpoint.keeper import Keeper, checkpointing
+from muffin_task.deconvolution.memory import check_memory
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.formats.brightness import brightness_unit, levels_in, model_values
-from muffin_task.jobs.deconvolvers import check_memory_before_reading, deconvolve_once
+from muffin_task.jobs.deconvolvers import deconvolve_once, deconvolver_memory
 from muffin_task.jobs.from_arrays import fit_option
 from muffin_task.jobs.planes import Plane, restore_plane
 from muffin_task.jobs.products import Products
@@ -49,10 +51,11 @@ class FileJob:
             if group is None:
                 return
             share = Share(cube.shape[0], group)
-            earlier_results = 3 * (len(cube.stokes) - 1)
-            check_memory_before_reading(
-                cube.shape, inputs.psf.shape, settings, share, earlier_results
-            )
+            cubes = 1 + 3 * (len(cube.stokes) - 1)  # the dirty one, and earlier results
+            pixels = cubes * math.prod(cube.shape[1:]) + math.prod(inputs.psf.shape[1:])
+            kept = len(share.own) * pixels * np.dtype(settings.precision).itemsize
+            needed = kept + deconvolver_memory(cube.shape, inputs.psf.shape, settings, share)
+            check_memory(needed, cube.shape, share)
             products = Products(self.prefix, self.outputs, settings, inputs, share, started)
             task = Task(
                 settings,

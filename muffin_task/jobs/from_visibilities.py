@@ -1,5 +1,6 @@
 """From Measurement Sets to the restored cube. Each rank reads and grids only its own bands."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -12,18 +13,20 @@ import numpy as np
 from muffin_task import formats
 from muffin_task.deconvolution.checkpoint.keeper import Keeper, checkpointing
 from muffin_task.deconvolution.major_loop import run_major_loop
+from muffin_task.deconvolution.memory import check_memory
 from muffin_task.deconvolution.protocol import Cycle, Parts, Task
 from muffin_task.deconvolution.result import RESULT_CUBES, ImageResult, Result
 from muffin_task.errors import InputError
 from muffin_task.formats.directions import located
 from muffin_task.formats.measurement_set.model_column import writable_columns
-from muffin_task.jobs.deconvolvers import check_memory_before_reading, make_deconvolver
+from muffin_task.jobs.deconvolvers import deconvolver_memory, make_deconvolver
 from muffin_task.jobs.from_files import open_companions, read_options
 from muffin_task.jobs.planes import Plane, restore_plane
 from muffin_task.jobs.products import Products
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
+from muffin_task.runtime.cold import resident
 from muffin_task.runtime.progress import Progress, ignore_progress
 from muffin_task.runtime.ranks import Ranks
 from muffin_task.runtime.share import Share
@@ -34,12 +37,11 @@ from muffin_task.visibilities.imager import Imager
 from muffin_task.visibilities.prediction import save_model
 from muffin_task.visibilities.samples import Samples
 from muffin_task.visibilities.sky_model import Sky
-from muffin_task.visibilities.spool import Spool
+from muffin_task.visibilities.spool import SAMPLE, Spool
 
-# The probe, the density of weights, the last cycle's model and residual, and what its solver's
-# state adds to the peak while a new survey runs.
-_KEPT_CUBES = 14
-_CUBES_OF_A_PLANE, _CUBES_OF_BEAMS = 10, 3
+# In cubes: the dirty one, the PSF, the probe, and a cycle's residual, model and diffuse part.
+_COLD = (1, 4, 1, 1, 1, 1)
+_OF_A_PLANE, _OF_BEAMS = 1.5, 3  # its restored cube and support; the gains
 _FREE_ON_RESUMING = ("cache", "save_model", "nmajor")
 
 Outcome = TypeVar("Outcome")
@@ -68,6 +70,11 @@ class ImageJob:
     def open(self) -> formats.Inputs:
         return self._open()[0].inputs
 
+    def memory(self) -> float:
+        """The bytes that one process needs, before any diffuse emission is found."""
+        dataset = self._open()[0]
+        return self._memory(dataset, Share(dataset.inputs.dirty.shape[0], Ranks()))
+
     def __call__(self, progress: Progress | None, ranks: Ranks) -> ImageResult | None:
         return self.run(progress, ranks, _collect_result if self.returns_result else None)
 
@@ -81,12 +88,7 @@ class ImageJob:
             if group is None:
                 return None
             share = Share(cube.shape[0], group)
-            kept = (
-                _KEPT_CUBES
-                + _CUBES_OF_A_PLANE * (len(cube.stokes) - 1)
-                + _CUBES_OF_BEAMS * has_beams
-            )
-            check_memory_before_reading(cube.shape, inputs.psf.shape, self.settings, share, kept)
+            check_memory(self._memory(dataset, share), cube.shape, share)
             columns = writable_columns(dataset.sets * self.imaging.save_model, group)
             products = None
             if self.prefix is not None:
@@ -120,6 +122,23 @@ class ImageJob:
                     skies = {name: sky for name in cube.stokes if (sky := done[name].sky)}
                     save_model(dataset, columns, skies, share, team)
             return collect(planes, [i.first for i in imaged], dataset, share) if collect else None
+
+    def _memory(self, dataset: Dataset, share: Share) -> float:
+        shapes = dataset.inputs.dirty.shape, dataset.inputs.psf.shape
+        cube = (
+            len(share.own) * math.prod(shapes[0][1:]) * np.dtype(self.settings.precision).itemsize
+        )
+        planes, has_beams = len(dataset.inputs.dirty.stokes), dataset.pointings.has_beams
+        samples = sum(
+            ms.count(window) * len(wanted)
+            for ms, window, wanted in dataset.spectral.windows_of(share.own)
+        )
+        return (
+            deconvolver_memory(*shapes, self.settings, share)
+            + planes * sum(resident(n * cube) for n in _COLD)
+            + cube * (_OF_A_PLANE * (planes - 1) + _OF_BEAMS * has_beams)
+            + min(SAMPLE.itemsize * samples, 1e6 * self.imaging.cache)
+        )
 
     def _open(self) -> tuple[Dataset, formats.Inputs]:
         if self.settings.boundary == "periodic":

@@ -38,6 +38,11 @@ class _Cold(np.ndarray):
         return self.view(np.ndarray)
 
 
+def resident(size: float) -> float:
+    """The bytes in memory of a cold cube of that size, but for the bands in use."""
+    return size * (size < LARGE)
+
+
 def cold_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """In memory after all if there is no room for the file. It has no name, so none is left."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -53,13 +58,3 @@ def cold_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     cube = _Cold(shape, dtype, pages)
     cube.pages = pages
     return cube
-
-
-def cooled(cube: np.ndarray) -> np.ndarray:
-    """The same values, in a file if they are many."""
-    if cube.nbytes < LARGE or isinstance(cube, _Cold):
-        return cube
-    copy = cold_zeros(cube.shape, cube.dtype)
-    for band, plane in enumerate(cube):
-        copy[band] = plane
-    return copy

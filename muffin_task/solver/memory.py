@@ -1,47 +1,89 @@
-"""How much memory MUFFIN takes."""
+"""How much memory MUFFIN takes: a little for the whole image, and much for the atlas."""
 
 import math
 
 import numpy as np
 
+from muffin_task.deconvolution.memory import require_memory
+from muffin_task.deconvolution.protocol import Task
+from muffin_task.operators.convolution import Shape
 from muffin_task.options.settings import Settings
+from muffin_task.runtime.cold import resident
 from muffin_task.runtime.memory import RUNTIME
 from muffin_task.solver.tuning.richest_part import tuning_shape
 
-# In cubes. benchmarks/memory.py compares the estimate with measurements.
+# benchmarks/memory.py compares the estimate with measurements.
+# In whole cubes.
+_SURVEY = 3.3  # the residual, its sharp view with the means of its bands, and masks
+_COLD = (1, 2, 1, 1)  # the data, the PSF's spectra, and a restored cube with its sharp view
+# In whole images.
+_IMAGES, _IMAGES_OF_A_THREAD = 36, 12
+# In cubes of the atlas.
 _TRACK = 6  # the iterate, the model, two duals and two syntheses, without the wavelets' duals
-_COMMON = 3.5  # the scaled data, and what is kept from one epoch to compare with the next
-_PERIODIC, _LINEAR = 1.5, 6.5  # the data term
-_COMPLETION = 6  # of a small PSF
-_SURVEY_DUALS = 6  # its two bases and its residuals
+_COMMON = 2.5  # the data, and what is kept from one epoch to compare with the next
+_PERIODIC, _LINEAR = 1.5, 7.5  # the data term
+_COMPLETION = 4  # of a small PSF
 _EXCHANGE = 1  # at most
 _IUWT_PLANES = 7
-# In images, for each thread.
-_PERIODIC_SCRATCH, _LINEAR_SCRATCH = 10, 28
 
 
 def estimate_memory(
-    shape: tuple[int, ...], psf_shape: tuple[int, ...], settings: Settings, bands: int, threads: int
+    shape: tuple[int, ...],
+    psf_shape: tuple[int, ...],
+    settings: Settings,
+    bands: int,
+    threads: int,
+    atlas: Shape | None = None,
 ) -> float:
-    """The peak in bytes of a rank with that many of the bands, beyond its dirty cube and PSF."""
+    """The peak in bytes of a rank with that many of the bands, beyond its dirty cube and PSF.
+
+    Where the atlas is not known yet, and the emission will decide it, it counts as empty.
+    """
     all_bands, height, width = shape
-    periodic = settings.boundary == "periodic"
+    image, threads = height * width * np.dtype(settings.precision).itemsize, min(bands, threads)
+    is_periodic = settings.boundary == "periodic"
+    has_atlas = settings.applied_reweighting == "local" and settings.noise_model != "white"
+    has_atlas &= not is_periodic and not (
+        isinstance(settings.mask, str) and settings.mask == "none"
+    )
+    atlas = atlas or ((0, 0) if has_atlas else (height, width))
+    solving = atlas_memory(atlas, all_bands, settings, bands, threads)
+    kept = sum(resident(n * bands * image) for n in _COLD[:2])
+    kept += bands * image * sum(cube is not None for cube in (settings.start_model, settings.truth))
+    if not is_periodic and min(psf_shape[1] - 2 * height, psf_shape[2] - 2 * width) < -1:
+        kept += (
+            _COMPLETION
+            * bands
+            * image
+            * (2 * atlas[0] > psf_shape[1] or 2 * atlas[1] > psf_shape[2])
+        )
+    surveying = _SURVEY * bands * image + sum(resident(n * bands * image) for n in _COLD[2:])
+    images = (_IMAGES + _IMAGES_OF_A_THREAD * threads) * image
+    if atlas == (height, width):
+        return RUNTIME + kept + images / (1 + is_periodic) + solving
+    return RUNTIME + kept + images + surveying + solving
+
+
+def atlas_memory(
+    atlas: Shape, all_bands: int, settings: Settings, bands: int, threads: int
+) -> float:
     duals = sum(_IUWT_PLANES if name == "iuwt" else 1 for name in settings.bases)
-    term = _PERIODIC if periodic else _LINEAR
-    if not periodic and min(psf_shape[1] - 2 * height, psf_shape[2] - 2 * width) < -1:
-        term += _COMPLETION
-    images = bands * (_COMMON + term + _TRACK + max(duals, _SURVEY_DUALS))
-    images += bands * sum(cube is not None for cube in (settings.start_model, settings.truth))
-    threads = min(bands, threads)
-    images += threads * (_PERIODIC_SCRATCH if periodic else _LINEAR_SCRATCH)
-    shared = bands < all_bands
-    images += shared * bands * _EXCHANGE
+    term, shared = _PERIODIC if settings.boundary == "periodic" else _LINEAR, bands < all_bands
+    images = bands * (_COMMON + term + _TRACK + duals + shared * _EXCHANGE)
     if settings.applied_reweighting == "local":
         images += duals * (3 + 2 * shared + threads)
-    values = images * height * width
+    values = images * math.prod(atlas)
     if settings.tuned:
-        tracks = 2 * (1 + len(settings.tuned))
-        part = bands * math.prod(tuning_shape(all_bands, (height, width)))
-        held = (_COMMON + term) * bands * height * width
-        values = max(values, held + part * (tracks * (_TRACK + duals + 2) + _LINEAR))
-    return values * np.dtype(settings.precision).itemsize + RUNTIME
+        tracks, part = 2 * (1 + len(settings.tuned)), math.prod(tuning_shape(all_bands, atlas))
+        held = _COMMON * math.prod(atlas)
+        values = max(values, bands * (held + part * (tracks * (_TRACK + duals + 2) + _LINEAR)))
+    return values * np.dtype(settings.precision).itemsize
+
+
+def check_atlas(atlas: Shape, task: Task) -> None:
+    """Refuse one that the memory still free cannot hold."""
+    settings, share = task.settings, task.share
+    threads = min(len(share.own), share.ranks.threads(settings.threads))
+    needed = atlas_memory(atlas, share.bands, settings, len(share.own), threads)
+    what = f"diffuse emission over {atlas[0]} × {atlas[1]} pixels and {share.bands} bands"
+    require_memory(needed, what, share.ranks, "use a tight mask, fewer bands or bases")

@@ -25,6 +25,7 @@ from muffin_task.solver.finishing import describe_sky, finish_sky
 from muffin_task.solver.iteration.epochs import Epochs
 from muffin_task.solver.iteration.step_sizes import AdaptiveSteps, StepRule
 from muffin_task.solver.iteration.stopping import History, Monitor
+from muffin_task.solver.memory import check_atlas
 from muffin_task.solver.priors.debiasing import debias
 from muffin_task.solver.priors.refining import Refining
 from muffin_task.solver.priors.regularisation import Regularisation, Weights
@@ -181,6 +182,8 @@ class MinorCycle:
             if reweighting == "local":
                 earlier = self._warm.tiling if self._warm and detection.inherited else None
                 tiling = tiling_for(self._fit, detection.components, support, earlier)
+            if not (self._warm and self._warm.variables):
+                check_atlas(tiling.shape, self._task)
             diffuse = diffuse.on(tiling)
         self._support, estimate = Tiled.of(support, tiling), diffuse.atlas
         finished |= {"detection": detection.state(), "tiling": tiling.state()}

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from muffin_task.deconvolution.memory import check_memory
+from muffin_task.deconvolution.memory import check_memory, needed_memory
 from muffin_task.deconvolution.norms import band_mean
 from muffin_task.deconvolution.observation import Given, free_pixels, observe
 from muffin_task.deconvolution.protocol import Cycle, Pause, Snapshot, Task
@@ -48,10 +48,9 @@ class Muffin:
 
     def run(self, cycle: Cycle, pause: Pause) -> Result:
         settings, share = self._task.settings, self._task.share
-        if not (self._warm and self._warm.variables):
-            check_memory(
-                estimate_memory, cycle.residual.shape, cycle.psf.shape, settings, share, True
-            )
+        if not self._warm:
+            shapes = cycle.residual.shape, cycle.psf.shape
+            check_memory(needed_memory(estimate_memory, *shapes, settings, share), shapes[0], share)
         with Team(share.ranks.threads(settings.threads)) as team:
             observation = observe(cycle, self._task, team)
             free = free_pixels(observation, settings)

@@ -177,9 +177,7 @@ def _write(
             )
             done = 0
             while done < image_bytes:
-                done += os.pwrite(
-                    file.fileno(), values[done:], start + place * image_bytes + done
-                )
+                done += os.pwrite(file.fileno(), values[done:], start + place * image_bytes + done)
 
         on_spare_threads(write, list(np.ndindex(len(planes), len(share.own))))
         os.fsync(file.fileno())  # the root's flush does not reach other machines

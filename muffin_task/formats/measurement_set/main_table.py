@@ -105,7 +105,7 @@ class MeasurementSet:
         """The summed weights of its selected channels, estimated from some rows of a large set."""
         wanted = np.arange(len(window.channels))
         with open_table(self.path) as main:
-            part = min(1.0, _PREVIEW_ROWS / self._count(window))
+            part = min(1.0, _PREVIEW_ROWS / self.count(window))
             groups = self.row_groups(main, window, part)
             chunks = (self._read(rows, window, wanted, stokes) for rows in groups)
             return sum((chunk.weights.sum(axis=0) for chunk in chunks), 0.0 * wanted) / part
@@ -119,7 +119,7 @@ class MeasurementSet:
             numbers = numbers if part == 1 else numbers[random.random(len(numbers)) < part]
             yield from in_chunks(main, numbers, window)
 
-    def _count(self, window: Window) -> int:
+    def count(self, window: Window) -> int:
         return sum(part.rows for (_, n), part in self.parts.items() if n == window.description)
 
     def _choose_windows(self, text: str | None) -> tuple[dict[int, Window], dict[str, set[int]]]:

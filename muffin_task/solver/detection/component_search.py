@@ -15,7 +15,7 @@ from muffin_task.solver.detection import points
 from muffin_task.solver.detection.view import View
 
 _MOST_TURNS = 40
-_GAIN = 4.0  # in χ²; a fit that could gain less leaves no peak above 2σ
+_GAIN = 1.0  # in χ²; a fit that could gain less is as good as the noise allows
 _QUIETER = 0.5
 _BORROWED = 0.5  # of the flux in a beam
 _HELPFUL = 0.8  # a promotion leaves at most this part of the misfit

@@ -38,6 +38,7 @@ from muffin_task.solver.iteration.primal_dual import Iteration
 from muffin_task.solver.iteration.problem import Problem
 from muffin_task.solver.iteration.step_sizes import AdaptiveSteps
 from muffin_task.solver.iteration.stopping import diverged
+from muffin_task.solver.memory import check_atlas
 
 _BASES = ("db2", "db3")
 _EPOCH = 8  # iterations
@@ -283,6 +284,8 @@ class Survey:
             self.model, fitted = self.model.on(tiling), fitted.on(tiling)
             self._run = self._saved_run = None
             self._steps.forget_run()
+            if self._earlier is None or self._earlier.is_shallow:
+                check_atlas(tiling.shape, self._task)
         if self._run is not None:
             self._run.release_term()
         joint = JointSky(self._fit, self._components, confined := Tiled.of(support, tiling))
