@@ -17,7 +17,7 @@ from muffin_task.runtime.team import on_spare_threads
 from muffin_task.sky.components import Components
 from muffin_task.solver.components.fit import ComponentFit, Errors
 from muffin_task.solver.data_terms.patch import Elsewhere
-from muffin_task.solver.detection.survey import Detection
+from muffin_task.solver.detection.detection import Detection
 from muffin_task.solver.detection.unmeasured_flux import flux_doubt
 from muffin_task.solver.iteration.stopping import compare_with_truth
 

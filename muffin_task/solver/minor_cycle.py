@@ -15,12 +15,12 @@ from muffin_task.deconvolution.protocol import Cycle, Pause, Snapshot, Task
 from muffin_task.deconvolution.result import Result, new_record
 from muffin_task.operators.tiling import Tiled, Tiling
 from muffin_task.runtime.state import ByBand, Saved, State, unwrap
-from muffin_task.sky.components import Components
 from muffin_task.solver.components.joint import JointSky, tiling_for
 from muffin_task.solver.components.matched_filter import MatchedFilter
 from muffin_task.solver.data_terms.choice import DataTerms
 from muffin_task.solver.data_terms.patch import Patch, Sky, make_patch
-from muffin_task.solver.detection.survey import Detection, Survey, component_fit
+from muffin_task.solver.detection.detection import Detection
+from muffin_task.solver.detection.survey import Survey, component_fit
 from muffin_task.solver.finishing import describe_sky, finish_sky
 from muffin_task.solver.iteration.epochs import Epochs
 from muffin_task.solver.iteration.step_sizes import AdaptiveSteps, StepRule
@@ -225,17 +225,9 @@ class MinorCycle:
             and overrides.noise is not None
             and overrides.support is not None
         ):
-            everywhere = np.ones(observation.shape, bool)
-            self._detection = Detection(
-                overrides.noise,
-                settings.noise_model == "white",
-                everywhere,
-                np.broadcast_to(everywhere, observation.data.shape),
-                everywhere,
-                Components.none(self._share.bands),
-                np.ones(self._share.bands),
-                inherited=earlier is not None,
-            )
+            is_white = settings.noise_model == "white"
+            assumed = Detection.assumed(observation, overrides.noise, is_white)
+            self._detection = replace(assumed, inherited=earlier is not None)
             model = np.zeros(observation.data.shape, observation.dtype)
             for band in range(len(model) if given.base else 0):
                 model[band] = given.base(band)  # type: ignore[misc]

@@ -5,7 +5,7 @@ from typing import Any
 
 from muffin_task.operators.tiling import Tiling
 from muffin_task.runtime.state import State, unwrap
-from muffin_task.solver.detection.survey import Detection
+from muffin_task.solver.detection.detection import Detection
 from muffin_task.solver.iteration.primal_dual import Iteration
 from muffin_task.solver.iteration.step_sizes import StepRule
 

@@ -121,6 +121,29 @@ def test_the_prior_acts_on_the_whole_model():
     assert snr(model["pixels"].data[:, 0], data.sky, 1) > 35
 
 
+def test_a_model_carries_its_findings_to_the_next_cycle_and_to_no_other(data, caplog):
+    def cycle(model):
+        residual = data.dirty - convolve(model["pixels"].data[:, 0], data.psf)
+        with caplog.at_level("INFO", "muffin_task"):
+            caplog.clear()
+            (new,) = update_model(
+                [to_image(residual)], [to_image(data.psf)], [model], None, "", **tuned
+            )
+        return new, "tuned to" in caplog.text
+
+    tuned = {"muffin_tuning": "paper", "muffin_niter": 60}
+    first, has_tuned = cycle(to_image(0 * data.sky))
+    assert has_tuned
+    # As between Dask's workers.
+    second, has_tuned = cycle(pickle.loads(pickle.dumps(first)))
+    assert not has_tuned
+    assert snr(second["pixels"].data[:, 0], data.sky, 1.5) > 25
+    damaged = first.copy(deep=True).assign_attrs(muffin_findings=first.muffin_findings[:99])
+    first["pixels"].data[0, 0, 20, 20] += 0.01
+    assert cycle(damaged)[1]
+    assert cycle(first)[1]
+
+
 def test_mistakes_are_named(data):
     dirty, psf = to_image(data.dirty), to_image(data.psf)
     for arguments, keywords, message in [

@@ -6,7 +6,7 @@ points that stand out, adds what else does to the support, fits that coarsely, a
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -30,6 +30,7 @@ from muffin_task.solver.data_terms.choice import DataTerms
 from muffin_task.solver.data_terms.patch import cut_out
 from muffin_task.solver.detection.coarse_prior import coarse_prior
 from muffin_task.solver.detection.component_search import ComponentSearch, Fitted, Promotion
+from muffin_task.solver.detection.detection import Detection
 from muffin_task.solver.detection.far_sidelobes import far_sidelobes
 from muffin_task.solver.detection.noise import Noise, is_white, measure_noise
 from muffin_task.solver.detection.support import SIDELOBES, SupportFinder
@@ -52,30 +53,6 @@ _MAX_ASYMMETRY = 0.1
 _STEADY_NOISE = 0.85  # an earlier survey stands while the noise keeps this part of its level
 _SAMPLE = np.s_[:, ::2, ::3]  # of the residual, for its change
 _THRESHOLD = 5.0  # about that of a detection, in σ
-
-
-@dataclass(frozen=True)
-class Detection:
-    noise: np.ndarray  # by band; NaN where flagged
-    white: bool
-    sky: np.ndarray  # (y, x), true where any band has shown diffuse emission
-    support: np.ndarray  # (band, y, x)
-    quiet: np.ndarray  # (y, x), true where the residual shows the noise
-    components: Components
-    flux_noise: np.ndarray  # of a component, in all bands
-    step: float | None = None  # the primal step that suited the model
-    iterations: int = 0
-    inherited: bool = False  # from the last cycle, without a new survey
-    is_shallow: bool = False  # it stopped above the noise, where the PSF is no longer trusted
-
-    def state(self) -> State:
-        by_band = {"noise": ByBand(self.noise), "support": ByBand(self.support)}
-        return {**vars(self), **by_band, "components": vars(self.components)}
-
-    @classmethod
-    def from_saved(cls, saved: Saved) -> "Detection":
-        fields: State = {**saved, "components": Components(**saved["components"])}
-        return cls(**fields)
 
 
 class Survey:

@@ -1,0 +1,42 @@
+"""What the survey finds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from muffin_task.deconvolution.observation import Observation
+from muffin_task.runtime.state import ByBand, Saved, State
+from muffin_task.sky.components import Components
+
+
+@dataclass(frozen=True)
+class Detection:
+    noise: np.ndarray  # by band; NaN where flagged
+    white: bool
+    sky: np.ndarray  # (y, x), true where any band has shown diffuse emission
+    support: np.ndarray  # (band, y, x)
+    quiet: np.ndarray  # (y, x), true where the residual shows the noise
+    components: Components
+    flux_noise: np.ndarray  # of a component, in all bands
+    step: float | None = None  # the primal step that suited the model
+    iterations: int = 0
+    inherited: bool = False  # from the last cycle, without a new survey
+    is_shallow: bool = False  # it stopped above the noise, where the PSF is no longer trusted
+
+    @classmethod
+    def assumed(cls, observation: Observation, noise: np.ndarray, white: bool) -> "Detection":
+        """Without a survey: emission may be anywhere, and none of it is a component."""
+        everywhere, bands = np.ones(observation.shape, bool), observation.share.bands
+        support = np.broadcast_to(everywhere, observation.data.shape)
+        return cls(
+            noise, white, everywhere, support, everywhere, Components.none(bands), np.ones(bands)
+        )
+
+    def state(self) -> State:
+        by_band = {"noise": ByBand(self.noise), "support": ByBand(self.support)}
+        return {**vars(self), **by_band, "components": vars(self.components)}
+
+    @classmethod
+    def from_saved(cls, saved: Saved) -> "Detection":
+        fields: State = {**saved, "components": Components(**saved["components"])}
+        return cls(**fields)

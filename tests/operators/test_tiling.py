@@ -1,0 +1,44 @@
+"""The atlas and the blur, against the plain way of doing the same."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from muffin_task.operators.smoothing import blur
+from muffin_task.operators.tiling import Tiled, Tiling
+
+
+def islands(seed):
+    rng = np.random.default_rng(seed)
+    mask = np.zeros(rng.integers(30, 300, 2), bool)
+    for y, x in rng.integers(0, mask.shape, (rng.integers(0, 7), 2)):
+        mask[y : y + rng.integers(1, 25), x : x + rng.integers(1, 25)] = True
+    return mask, rng
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_an_atlas_keeps_all_of_the_islands_and_scatters_as_its_adjoint(seed):
+    mask, rng = islands(seed)
+    tiling, cube = Tiling.around(mask), rng.normal(size=(2, *mask.shape))
+    assert tiling.holds(mask)
+    assert Tiling.from_state(tiling.state()) == tiling
+    tiled = Tiled.of(cube * mask, tiling)
+    np.testing.assert_array_equal(tiled.cube(), cube * mask)
+    np.testing.assert_array_equal(tiled.on(Tiling.around(mask, apart=False)).cube(), cube * mask)
+    atlas = rng.normal(size=tiled.atlas.shape)
+    assert np.vdot(tiling.gather(cube), atlas) == pytest.approx(
+        np.vdot(cube, tiling.scatter(atlas))
+    )
+
+
+def test_an_atlas_follows_the_emission_and_not_the_image():
+    mask = np.zeros((1000, 1000), bool)
+    mask[10:30, 900:940] = mask[700:740, 20:50] = True
+    assert np.prod(Tiling.around(mask).shape) < 6 * mask.sum()
+
+
+@pytest.mark.parametrize("sigma", [0, 0.4, 2.5, 30])
+def test_the_blur_is_scipys(sigma):
+    cube = np.random.default_rng(0).normal(size=(2, 37, 50))
+    expected = ndimage.gaussian_filter(cube, (0, sigma, sigma), mode="constant")
+    np.testing.assert_allclose(blur(cube, sigma), expected, atol=2e-6)
