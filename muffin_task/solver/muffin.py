@@ -63,7 +63,9 @@ class Muffin:
                 given = Given(left, observation.scaled(model, free))
             else:
                 self._warm = None
-            result = self._solve_or_retry(DataTerms(observation), cycle, given, pause)
+            result = self._solve_or_retry(
+                DataTerms.of(observation, given.base), cycle, given, pause
+            )
         if cycle.model is not None and not free.all():
             for cube in (result.model, result.diffuse):
                 np.copyto(cube, cycle.model, where=~free, casting="same_kind")

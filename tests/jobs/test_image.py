@@ -125,6 +125,16 @@ def test_cycles_remove_the_sidelobes_that_a_small_psf_leaves():
     assert {record["cycle"] for record in result.history if record["stage"] == "tuning"} == {1}
 
 
+@pytest.mark.quality
+def test_deep_cycles_do_not_run_away_under_a_cut_off_psf():
+    """Emission from edge to edge, at lags where the cut makes the PSF indefinite."""
+    sky = sum(np.roll(galaxy(4, seed=n), shift, (1, 2)) for n, shift in enumerate([14, -14]))
+    data = observe(sky, 1e-3, oversampling=2)
+    result = small_psf_loop(data)
+    assert result.stop_reason == "converged"
+    assert snr(result.model, data.sky) > 15
+
+
 def test_a_lopsided_psf_does_not_move_the_fixed_point():
     """Hosts grid theirs with the w term, which gives it an odd part that the field has not."""
     data = observe(points(3, (48, 48), count=6, decades=1), 2e-4)

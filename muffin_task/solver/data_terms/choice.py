@@ -1,14 +1,15 @@
 """Which data term suits an observation and a support."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from muffin_task.deconvolution.observation import Model, Observation
+from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.convolution import Psf
 from muffin_task.operators.responses import Responses
 from muffin_task.operators.tiling import Tiling
-from muffin_task.solver.data_terms.cut_off_psf import complete
+from muffin_task.solver.data_terms.cut_off_psf import complete, within
 from muffin_task.solver.data_terms.linear import ToeplitzTerm
 from muffin_task.solver.data_terms.periodic import CirculantTerm
 from muffin_task.solver.data_terms.protocol import DataTerm
@@ -23,15 +24,22 @@ class _PsfFacts:
     completion: Psf | None = None
 
 
+@dataclass(frozen=True)
 class DataTerms:
     """What any of them learns about the PSF, all that come from the same one know."""
 
-    def __init__(self, observation: Observation, psf: _PsfFacts | None = None) -> None:
-        self.observation, self.psf = observation, psf or _PsfFacts(observation)
+    observation: Observation
+    psf: _PsfFacts
+    # A band of the model whose true sidelobes the data are already without. None if the estimate.
+    base: Callable[[int], np.ndarray] | None = None
 
-    def without(self, model: Model) -> "DataTerms":
-        """For what that model leaves."""
-        return DataTerms(replace(self.observation, data=self.observation.residual(model)), self.psf)
+    @classmethod
+    def of(cls, observation: Observation, base: Callable[[int], np.ndarray] | None) -> "DataTerms":
+        nothing = np.broadcast_to(observation.dtype.type(0), observation.shape)
+        return cls(observation, _PsfFacts(observation), base or (lambda _: nothing))
+
+    def with_data(self, data: np.ndarray) -> "DataTerms":
+        return replace(self, observation=replace(self.observation, data=data))
 
     def on_atlas(self, tiling: Tiling, residual: np.ndarray, model: np.ndarray) -> "DataTerms":
         return DataTerms(self.observation.on_atlas(tiling, residual, model), self.psf)
@@ -64,15 +72,27 @@ class DataTerms:
             observation = replace(given, psf=self.psf.completion)
         data = given.data
         if not (white or (observation is given and given.traits.is_even)):
-            symmetric = Responses(observation.psf, given.periodic, given.dtype, True)
             data = given.residual(estimate)
-            tiles = symmetric.between([(tile, tile) for tile in given.tiles])
-
-            def add(band: int) -> None:
-                for tile, convolution in zip(given.tiles, tiles, strict=True):
-                    data[band][tile] += convolution.forward(band, estimate[band][tile])
-
-            given.team.map(add, given.live_bands)
+            self._add_response(data, observation.psf, estimate)
         if given.periodic and given.valid is None:
             return CirculantTerm(observation, white), data
         return ToeplitzTerm(observation, white, support), data
+
+    def _add_response(self, data: np.ndarray, psf: Psf, estimate: np.ndarray) -> None:
+        """Beyond the given PSF's edge a completion still acts on what is new since the base.
+
+        Without it, a series of estimates would be that of the indefinite PSF, and run away.
+        """
+        given, base = self.observation, self.base if psf is self.psf.completion else None
+        tiles = [(tile, tile) for tile in given.tiles]
+        whole = Responses(psf, given.periodic, given.dtype, True).between(tiles)
+        known = base and Responses(within(psf, given.psf), False, given.dtype, False).between(tiles)
+
+        def add(band: int) -> None:
+            old = base(band) if base else estimate[band]
+            for index, tile in enumerate(given.tiles):
+                data[band][tile] += whole[index].forward(band, old[tile])
+                if known:
+                    data[band][tile] += known[index].forward(band, (estimate[band] - old)[tile])
+
+        given.team.map(add, given.live_bands)

@@ -44,7 +44,7 @@ class Patch:
         return {"data": ByBand(self.observation.data), "elsewhere": list(self.elsewhere)}
 
     def restored(self, saved: Saved) -> "Patch":
-        terms = DataTerms(replace(self.observation, data=saved["data"]), self.terms.psf)
+        terms = self.terms.with_data(saved["data"])
         return replace(self, terms=terms, elsewhere=Elsewhere(*saved["elsewhere"]))
 
 
@@ -91,10 +91,18 @@ def cut_out(
 ) -> tuple[DataTerms, Elsewhere]:
     """For the diffuse model's boxes, without the components. ``residual`` is what both leave."""
     observation, (tiling, model) = terms.observation, diffuse
+    drawn, whole_base = fit.sky(components), terms.base
+    assert whole_base is not None
+
+    def base(band: int) -> np.ndarray:
+        return tiling.gather(whole_base(band) - drawn.plane(band))
+
     if tiling.is_whole:
-        return terms.without(fit.sky(components)) if len(components) else terms, Elsewhere()
+        terms = terms.with_data(observation.residual(drawn)) if len(components) else terms
+        return replace(terms, base=base), Elsewhere()
     if residual is not None:
-        return terms.on_atlas(tiling, tiling.gather(residual), model), Elsewhere()
+        part = terms.on_atlas(tiling, tiling.gather(residual), model)
+        return replace(part, base=base), Elsewhere()
     inside, units = np.empty_like(model), observation.dirty_units
 
     def gather(band: int, image: np.ndarray) -> float:
@@ -104,7 +112,7 @@ def cut_out(
     squares = observation.share.gather(
         observation.map_residual(gather, fit.sky(components, diffuse))
     )
-    part = terms.on_atlas(tiling, inside, model)
+    part = replace(terms.on_atlas(tiling, inside, model), base=base)
     return part, Elsewhere(
         observation.valid_count - part.observation.valid_count, float(squares.sum())
     )

@@ -316,6 +316,9 @@ class Survey:
             self._live,
         )
         found = self._finder.find(view, restored, np.zeros_like(self._sky), 0.0)
+        # What most bands show is a continuum, whose outskirts the others have missed by chance.
+        count = self._share.add((found[band] for band in self._live), self._sky.shape)
+        found |= 2 * count > len(self._observation.all_live)
         found[~self._observation.live] = True
         found &= self._sky
         return found
