@@ -129,10 +129,10 @@ def test_cycles_remove_the_sidelobes_that_a_small_psf_leaves():
 def test_deep_cycles_do_not_run_away_under_a_cut_off_psf():
     """Emission from edge to edge, at lags where the cut makes the PSF indefinite."""
     sky = sum(np.roll(galaxy(4, seed=n), shift, (1, 2)) for n, shift in enumerate([14, -14]))
-    data = observe(sky, 1e-3, oversampling=2)
+    data = observe(sky, 1e-3, oversampling=1.5)
     result = small_psf_loop(data)
     assert result.stop_reason == "converged"
-    assert snr(result.model, data.sky) > 15
+    assert snr(result.model, data.sky) > 20
 
 
 def test_a_lopsided_psf_does_not_move_the_fixed_point():

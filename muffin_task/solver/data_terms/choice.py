@@ -9,7 +9,7 @@ from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.convolution import Psf
 from muffin_task.operators.responses import Responses
 from muffin_task.operators.tiling import Tiling
-from muffin_task.solver.data_terms.cut_off_psf import complete, within
+from muffin_task.solver.data_terms.cut_off_psf import complete
 from muffin_task.solver.data_terms.linear import ToeplitzTerm
 from muffin_task.solver.data_terms.periodic import CirculantTerm
 from muffin_task.solver.data_terms.protocol import DataTerm
@@ -62,7 +62,7 @@ class DataTerms:
         """A convex data term for models within ``support``, and the data that it should fit.
 
         The interferometer's term takes the PSF's symmetric part, or its completion. The data then
-        make up for the difference at ``estimate``.
+        make up for the difference: at ``estimate``, or for the completion at the base.
         """
         given = observation = self.observation
         if not (white or given.periodic) and (
@@ -70,29 +70,20 @@ class DataTerms:
         ):
             self.psf.completion = self.psf.completion or complete(self.psf.whole)
             observation = replace(given, psf=self.psf.completion)
+            # A series of later estimates would be that of the indefinite PSF, and run away.
+            if self.base is not None:
+                estimate = np.array([self.base(band) for band in range(given.bands)])
         data = given.data
         if not (white or (observation is given and given.traits.is_even)):
+            symmetric = Responses(observation.psf, given.periodic, given.dtype, True)
             data = given.residual(estimate)
-            self._add_response(data, observation.psf, estimate)
+            tiles = symmetric.between([(tile, tile) for tile in given.tiles])
+
+            def add(band: int) -> None:
+                for tile, convolution in zip(given.tiles, tiles, strict=True):
+                    data[band][tile] += convolution.forward(band, estimate[band][tile])
+
+            given.team.map(add, given.live_bands)
         if given.periodic and given.valid is None:
             return CirculantTerm(observation, white), data
         return ToeplitzTerm(observation, white, support), data
-
-    def _add_response(self, data: np.ndarray, psf: Psf, estimate: np.ndarray) -> None:
-        """Beyond the given PSF's edge a completion still acts on what is new since the base.
-
-        Without it, a series of estimates would be that of the indefinite PSF, and run away.
-        """
-        given, base = self.observation, self.base if psf is self.psf.completion else None
-        tiles = [(tile, tile) for tile in given.tiles]
-        whole = Responses(psf, given.periodic, given.dtype, True).between(tiles)
-        known = base and Responses(within(psf, given.psf), False, given.dtype, False).between(tiles)
-
-        def add(band: int) -> None:
-            old = base(band) if base else estimate[band]
-            for index, tile in enumerate(given.tiles):
-                data[band][tile] += whole[index].forward(band, old[tile])
-                if known:
-                    data[band][tile] += known[index].forward(band, (estimate[band] - old)[tile])
-
-        given.team.map(add, given.live_bands)

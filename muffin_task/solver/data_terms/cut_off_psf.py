@@ -46,11 +46,3 @@ def complete(observation: Observation) -> Psf:
 
     observation.team.map(complete_band, observation.live_bands)
     return Psf(planes, (shape[0] - 1, shape[1] - 1), observation.live.astype(float))
-
-
-def within(completion: Psf, given: Psf) -> Psf:
-    """Only at the lags that the given PSF has."""
-    y, x = (overlap(completion.lags(a), given.lags(a).start, given.lags(a).stop) for a in (0, 1))
-    top, left = completion.centre[0] + y.start, completion.centre[1] + x.start
-    planes = completion.planes[:, top : top + len(y), left : left + len(x)]
-    return Psf(planes, (-y.start, -x.start), completion.peaks)
