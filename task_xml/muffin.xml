@@ -675,6 +675,16 @@
         <shortdescription>Steers only CLEAN; passed over</shortdescription>
         <value type="double">0.35</value>
       </param>
+      <param type="bool" name="errors">
+        <shortdescription>Also write the model's 1-sigma error, as imagename.error</shortdescription>
+        <description>Also write imagename.error: the 1-sigma error of the model at the restoring beam. The run takes about three times as long.</description>
+        <value type="bool">False</value>
+      </param>
+      <param type="string" name="regions">
+        <shortdescription>CRTF or DS9 regions whose fluxes and indices are wanted</shortdescription>
+        <description>CRTF or DS9 regions, whose fluxes and spectral indices go to imagename.regions.ecsv with their errors. It turns on errors.</description>
+        <value type="string"/>
+      </param>
       <constraints>
         <when param="vis">
           <notequals type="string" value="">

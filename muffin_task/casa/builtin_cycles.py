@@ -13,7 +13,7 @@ from muffin_task.casa.description import Description
 from muffin_task.casa.gridder_choice import MOSAIC_GRIDDERS, TUNING
 from muffin_task.casa.parameters import Values, imaging_of, listed
 from muffin_task.deconvolution.protocol import Cycle
-from muffin_task.deconvolution.result import RESULT_CUBES
+from muffin_task.deconvolution.result import cubes_of
 from muffin_task.errors import InputError
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.jobs.from_visibilities import ImageJob
@@ -93,10 +93,10 @@ class _WholePlanes:
 def _collect(planes: Sequence[Plane], firsts: Sequence[Cycle], _: Dataset, share: Share) -> Solved:
     solved = []
     for plane, first in zip(planes, firsts, strict=True):
-        cubes: dict[str, Any] = {n: share.collect(getattr(plane.result, n)) for n in RESULT_CUBES}
+        cubes: dict[str, Any] = {n: share.collect(c) for n, c in cubes_of(plane.result).items()}
         whole = replace(
             plane,
-            result=replace(plane.result, **cubes),
+            result=replace(plane.result, _findings={}, **cubes),
             image=share.collect(plane.image),
             psf_peaks=share.gather(plane.psf_peaks),
             gains=None if plane.gains is None else share.collect(plane.gains),

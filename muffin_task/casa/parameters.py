@@ -9,6 +9,7 @@ import numpy as np
 
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.kinds import names_of
+from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
 from muffin_task.options.spelling import is_quantity, spelled
 from muffin_task.runtime.limits import available_cores
@@ -80,9 +81,9 @@ def terms_of(values: Values) -> int:
     return int(values["specmode"] in CONTINUUM_MODES)
 
 
-def beam_of(values: Values) -> str:
-    """As the command line spells it."""
-    return ",".join(map(spelled, listed(values.get("restoringbeam", "")))) or "fit"
+def outputs_of(values: Values) -> OutputOptions:
+    beam = ",".join(map(spelled, listed(values.get("restoringbeam", "")))) or "fit"
+    return OutputOptions(beam=beam, errors=values["errors"], regions=values["regions"] or None)
 
 
 def listed(value: Any) -> list[Any]:

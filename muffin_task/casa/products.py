@@ -34,6 +34,10 @@ class Products:
         if self._values["restoration"]:
             images = [self._masked(p.image, p.gains) for p in planes]
             writers["image"] = like(images, self._per_beam, beams)
+        if errors := [
+            self._masked(e, p.gains) for p in planes if (e := p.result.error) is not None
+        ]:
+            writers["error"] = like(errors, self._per_beam, beams)
         if self._values["pbcor"]:
             corrected = [p.image / self._trusted(p.gains) for p in planes]
             writers["image.pbcor"] = like(corrected, self._per_beam, beams)

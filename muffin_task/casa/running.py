@@ -16,8 +16,8 @@ from muffin_task.casa.gridder_choice import PLAIN_GRIDDERS, needs_of_tclean, req
 from muffin_task.casa.image_set import ImageSet, read_mask
 from muffin_task.casa.parameters import (
     Values,
-    beam_of,
     listed,
+    outputs_of,
     selection_of,
     settings_of,
     terms_of,
@@ -37,12 +37,12 @@ from muffin_task.formats.json_writer import plain
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.formats.new_cubes import one_band
 from muffin_task.jobs.deconvolvers import make_deconvolver
+from muffin_task.jobs.error_bars import wanted_errors, with_errors
 from muffin_task.jobs.from_arrays import ArrayJob, OnRanks
 from muffin_task.jobs.from_visibilities import ImageJob
 from muffin_task.jobs.planes import restore_plane
 from muffin_task.jobs.summary import describe_plane
 from muffin_task.options.imaging_kinds import FREQUENCY
-from muffin_task.options.outputs import OutputOptions
 from muffin_task.runtime.progress import ignore_progress
 from muffin_task.runtime.share import Share
 from muffin_task.sky import parse_beam
@@ -155,7 +155,7 @@ class _Run:
             None,
             imaging,
             replace(self._settings, **options),
-            OutputOptions(beam=beam_of(values), pb=pb),
+            replace(outputs_of(values), pb=pb),
             terms=self._terms,
             reference=reference,
         )
@@ -175,7 +175,9 @@ class _Run:
         inputs, cube = images.inputs, images.inputs.dirty
         if self._values["pbcor"] and inputs.primary_beam is None:
             raise InputError(f"pbcor needs {self._name}.pb")
-        choice = parse_beam(beam_of(self._values), cube.pixel_matrix, cube.shape[1:])
+        outputs = outputs_of(self._values)
+        choice = parse_beam(outputs.beam, cube.pixel_matrix, cube.shape[1:])
+        wanted = wanted_errors(outputs, self._settings, cube, bool(self._values["niter"]))
         # All are read first, since tclean's cycles overwrite the residual.
         dtype = np.dtype(self._settings.precision)
         cycles = [images.cycle(index, dtype) for index in range(len(cube.stokes))]
@@ -188,6 +190,7 @@ class _Run:
             plane = restore_plane(
                 task, result, cycle, choice, cube.pixel_matrix, self._terms, reference
             )
+            plane = with_errors(plane, task, cycle, cube.pixel_matrix, wanted)
             solved.append(Solution(plane, cycle.psf))
         return solved
 
@@ -251,6 +254,8 @@ class _Run:
         if self._values["niter"] or not Path(f"{self._name}.components.ecsv").exists():
             tables = [plane.components for plane in planes]
             writers["components.ecsv"] = partial(formats.write_components, like=cube, planes=tables)
+        if regions := [p.result.regions for p in planes if p.result.regions is not None]:
+            writers["regions.ecsv"] = partial(formats.write_regions, like=cube, planes=regions)
         with self._outputs(list(writers)).writing() as staged:
             for kind, write in writers.items():
                 write(staged[kind])

@@ -68,7 +68,7 @@ class Snapshot:
     # Duals, step sizes and counters. With them a run carries on exactly, but only in the very code
     # that made them. The rest outlives any change of the solver.
     workspace: State = field(default_factory=dict)
-    # Between two cycles, the small part of that with which the next need not start from nothing.
+    # Only for `resume`: the small part of that which a result keeps, so that it can be carried on.
     findings: State = field(default_factory=dict)
 
 

@@ -35,9 +35,6 @@ def new_record(iteration: int, stage: str, **measured: Any) -> Record:
     return cast(Record, dict.fromkeys(Record.__annotations__) | known)
 
 
-RESULT_CUBES = ("model", "diffuse", "residual", "support")
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """Values are in the units of the dirty cube and the PSF as given.
@@ -78,6 +75,11 @@ class Result:
         The largest magnitude in the band-averaged residual, in units of that image's noise.
     warnings
         What is wrong or doubtful about the result, and what to try.
+    error
+        If ``errors`` were asked for, the 1σ error of the model convolved with the restoring beam.
+    regions
+        If ``regions`` were given, a record array with each one's ``name``, ``flux`` by band and
+        ``alpha``, each with its ``_error``.
     """
 
     model: np.ndarray = field(repr=False)
@@ -99,14 +101,22 @@ class Result:
     components: np.recarray = field(default=None, repr=False)  # type: ignore[arg-type]
     peak_sigma: float | None = None
     warnings: list[str] = field(default_factory=list)
+    error: np.ndarray | None = field(default=None, repr=False)
+    regions: np.recarray | None = field(default=None, repr=False)
     _drawing: "Drawing | None" = field(default=None, repr=False)  # only for the major loop
-    _findings: dict[str, Any] = field(default_factory=dict, repr=False)  # and for a host's
+    _findings: dict[str, Any] = field(default_factory=dict, repr=False)  # see `Snapshot`
 
     def __post_init__(self) -> None:
         if self.diffuse is None:
             object.__setattr__(self, "diffuse", self.model)
         if self.components is None:
             object.__setattr__(self, "components", blank_table(0, len(self.noise)))
+
+
+def cubes_of(result: Result) -> dict[str, np.ndarray]:
+    """Those of which a rank holds only its own bands."""
+    names = ("model", "diffuse", "residual", "support", "error")
+    return {name: cube for name in names if (cube := getattr(result, name)) is not None}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

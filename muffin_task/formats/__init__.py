@@ -7,6 +7,7 @@ from muffin_task.formats.inputs import Inputs, open_inputs
 from muffin_task.formats.json_writer import write_json
 from muffin_task.formats.opening import open_cube
 from muffin_task.formats.outputs import OutputSet
+from muffin_task.formats.region_table import read_apertures, write_regions
 
 __all__ = [
     "Cube",
@@ -14,9 +15,11 @@ __all__ = [
     "OutputSet",
     "open_cube",
     "open_inputs",
+    "read_apertures",
     "write_components",
     "write_gains",
     "write_image",
     "write_json",
     "write_model",
+    "write_regions",
 ]

@@ -9,6 +9,7 @@ import numpy as np
 
 from muffin_task.formats.cube import Cube
 from muffin_task.formats.opening import PathLike, open_cube
+from muffin_task.formats.regions import SHAPE_START, region_mask
 from muffin_task.formats.text import read_lines
 
 _IMAGE_SUFFIXES = (".fits", ".fit", ".fts", ".gz")
@@ -21,7 +22,7 @@ def open_mask(source: PathLike, like: Cube) -> Cube:
     path = Path(os.path.expanduser(name))  # noqa: PTH111 (Path's raises for an unknown user)
     if _is_region_file(path):
         return _drawn(read_lines(path), like, name, (path.absolute(),))
-    if isinstance(source, str) and _is_region_text(source, path):
+    if isinstance(source, str) and is_region_text(source, path):
         return _drawn(source.splitlines(), like, "mask", ())
     return open_cube(source)
 
@@ -34,19 +35,14 @@ def _is_region_file(path: Path) -> bool:
     return False
 
 
-def _is_region_text(text: str, path: Path) -> bool:
+def is_region_text(text: str, path: Path) -> bool:
     with suppress(OSError):  # a long text is too long for a name
         if path.exists():
             return False
-    # Imported late, since most runs have no region and its libraries are slow to load.
-    from muffin_task.formats.regions import SHAPE_START
-
     return "\n" in text or bool(SHAPE_START.match(text))
 
 
 def _drawn(lines: list[str], like: Cube, name: str, paths: tuple[Path, ...]) -> Cube:
-    from muffin_task.formats.regions import region_mask
-
     allowed = region_mask(lines, like, name)
     if all(np.array_equal(plane, allowed[0]) for plane in allowed):
         allowed = allowed[:1].copy()

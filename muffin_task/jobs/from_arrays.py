@@ -1,5 +1,6 @@
 """A deconvolution from whole arrays to whole arrays, on however many ranks."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -9,10 +10,11 @@ import numpy as np
 from muffin_task.deconvolution.checkpoint.keeper import checkpointing
 from muffin_task.deconvolution.norms import finite_part
 from muffin_task.deconvolution.protocol import Cycle, Forgetful, Pause, Snapshot, Task
-from muffin_task.deconvolution.result import RESULT_CUBES, Result
+from muffin_task.deconvolution.result import Result, cubes_of
 from muffin_task.errors import InputError
 from muffin_task.jobs.deconvolvers import deconvolve_once, make_deconvolver
 from muffin_task.options.kinds import Level
+from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import CUBE_OPTIONS, Settings, file_of
 from muffin_task.runtime.fingerprint import checksums
 from muffin_task.runtime.launch import launch
@@ -46,6 +48,7 @@ class ArrayJob:
     unit: str = ""
     places: np.recarray | None = None
     findings: State | None = None  # of the cycle that made the model; see `Snapshot`
+    outputs: OutputOptions = OutputOptions()  # noqa: RUF009 (only for the errors)
 
     @classmethod
     def check(
@@ -120,13 +123,32 @@ class ArrayJob:
                 deconvolver.resume(
                     Snapshot(findings=with_bands(self.findings, lambda v: v[share.slice]))
                 )
+            measure = self._error_bars(task, cycle) if self.outputs.errors else None
             with checkpointing(settings, share) as checkpoint:
-                result = deconvolve_once(task, cycle, checkpoint.plane("I"), deconvolver)
-            findings = with_bands(deconvolver.snapshot().findings, share.collect)
+                result = deconvolve_once(task, cycle, keeper := checkpoint.plane("I"), deconvolver)
+                result = measure(result, keeper.pause) if measure else result
+            findings = with_bands(result._findings if self.number else {}, share.collect)
             whole: dict[str, Any] = {
-                n: np.asarray(share.collect(getattr(result, n))) for n in RESULT_CUBES
+                name: np.asarray(share.collect(cube)) for name, cube in cubes_of(result).items()
             }
             return replace(result, _findings=findings, _drawing=None, **whole)
+
+    def _error_bars(self, task: Task, cycle: Cycle) -> Callable[[Result, Pause], Result]:
+        """The options are checked at once."""
+        from muffin_task.jobs.array_options import describe_array
+        from muffin_task.jobs.error_bars import wanted_errors, with_errors
+        from muffin_task.jobs.planes import restore_plane
+        from muffin_task.sky import parse_beam
+
+        like = describe_array((task.share.bands, *cycle.residual.shape[1:]), task.frequencies)
+        wanted = wanted_errors(self.outputs, task.settings, like)
+        choice = parse_beam(self.outputs.beam, None, like.shape[1:])
+
+        def measure(result: Result, pause: Pause) -> Result:
+            plane = restore_plane(task, result, cycle, choice, None)
+            return with_errors(plane, task, cycle, None, wanted, pause).result
+
+        return measure
 
 
 class OnRanks(Forgetful):

@@ -13,6 +13,7 @@ from muffin_task.deconvolution.memory import check_memory
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.formats.brightness import brightness_unit, levels_in, model_values
 from muffin_task.jobs.deconvolvers import deconvolve_once, deconvolver_memory
+from muffin_task.jobs.error_bars import Wanted, errors_memory, wanted_errors, with_errors
 from muffin_task.jobs.from_arrays import fit_option
 from muffin_task.jobs.planes import Plane, restore_plane
 from muffin_task.jobs.products import Products
@@ -47,13 +48,15 @@ class FileJob:
         cube = inputs.dirty
         settings = levels_in(self.settings, cube.unit)
         choice = parse_beam(self.outputs.beam, cube.pixel_matrix, cube.shape[1:])
+        wanted = wanted_errors(self.outputs, settings, cube)
         with ranks.first(cube.shape[0]) as group:
             if group is None:
                 return
             share = Share(cube.shape[0], group)
             cubes = 1 + 3 * (len(cube.stokes) - 1)  # the dirty one, and earlier results
             pixels = cubes * math.prod(cube.shape[1:]) + math.prod(inputs.psf.shape[1:])
-            kept = len(share.own) * pixels * np.dtype(settings.precision).itemsize
+            each = len(share.own) * np.dtype(settings.precision).itemsize
+            kept = each * pixels + errors_memory(self.outputs, each * math.prod(cube.shape[1:]))
             needed = kept + deconvolver_memory(cube.shape, inputs.psf.shape, settings, share)
             check_memory(needed, cube.shape, share)
             products = Products(self.prefix, self.outputs, settings, inputs, share, started)
@@ -74,13 +77,18 @@ class FileJob:
                 for index, name in enumerate(cube.stokes):
                     if planes and cube.stokes[0] == "I":
                         task = replace(task, places=planes[0].result.components)
-                    planes.append(
-                        self._deconvolve(inputs, index, task, choice, checkpoint.plane(name))
-                    )
+                    keeper = checkpoint.plane(name)
+                    planes.append(self._deconvolve(inputs, index, task, choice, wanted, keeper))
                 products.write(planes)
 
     def _deconvolve(
-        self, inputs: formats.Inputs, index: int, task: Task, choice: BeamChoice, keeper: Keeper
+        self,
+        inputs: formats.Inputs,
+        index: int,
+        task: Task,
+        choice: BeamChoice,
+        wanted: Wanted | None,
+        keeper: Keeper,
     ) -> Plane:
         cube, own, dtype = inputs.dirty, task.share.slice, np.dtype(task.settings.precision)
         bands, height, width = cube.shape
@@ -90,7 +98,8 @@ class FileJob:
         psf, task = inputs.read_psf(index, dtype, own), read_options(task, inputs, index)
         cycle = Cycle(inputs.read_dirty(index, dtype, own), psf)
         result = deconvolve_once(task, cycle, keeper)
-        return restore_plane(task, result, cycle, choice, cube.pixel_matrix, int(self.outputs.mfs))
+        plane = restore_plane(task, result, cycle, choice, cube.pixel_matrix, int(self.outputs.mfs))
+        return with_errors(plane, task, cycle, cube.pixel_matrix, wanted, keeper.pause)
 
 
 def open_companions(

@@ -15,11 +15,12 @@ from muffin_task.deconvolution.checkpoint.keeper import Keeper, checkpointing
 from muffin_task.deconvolution.major_loop import run_major_loop
 from muffin_task.deconvolution.memory import check_memory
 from muffin_task.deconvolution.protocol import Cycle, Parts, Task
-from muffin_task.deconvolution.result import RESULT_CUBES, ImageResult, Result
+from muffin_task.deconvolution.result import ImageResult, Result, cubes_of
 from muffin_task.errors import InputError
 from muffin_task.formats.directions import located
 from muffin_task.formats.measurement_set.model_column import writable_columns
 from muffin_task.jobs.deconvolvers import deconvolver_memory, make_deconvolver
+from muffin_task.jobs.error_bars import errors_memory, wanted_errors, with_errors
 from muffin_task.jobs.from_files import open_companions, read_options
 from muffin_task.jobs.planes import Plane, restore_plane
 from muffin_task.jobs.products import Products
@@ -84,6 +85,7 @@ class ImageJob:
         started, (dataset, inputs) = time.perf_counter(), self._open()
         cube, has_beams = inputs.dirty, dataset.pointings.has_beams
         choice = parse_beam(self.outputs.beam, cube.pixel_matrix, cube.shape[1:])
+        wanted = wanted_errors(self.outputs, self.settings, cube, self.imaging.nmajor > 0)
         with ranks.first(cube.shape[0]) as group:
             if group is None:
                 return None
@@ -112,9 +114,11 @@ class ImageJob:
                     done[name] = self._image(dataset, name, own, team, checkpoint.plane(name))
                 imaged = [done[name] for name in cube.stokes]
                 continuum = self.terms or int(self.outputs.mfs), self.reference
-                planes = [
-                    restore_plane(*i[:3], choice, cube.pixel_matrix, *continuum) for i in imaged
-                ]
+                planes, matrix = [], cube.pixel_matrix
+                for name, (own, result, first, _) in zip(cube.stokes, imaged, strict=True):
+                    plane = restore_plane(own, result, first, choice, matrix, *continuum)
+                    pause = checkpoint.plane(name).pause
+                    planes.append(with_errors(plane, own, first, matrix, wanted, pause))
                 if products is not None:
                     imaging = replace(self.imaging, cell=dataset.cell, data_column=dataset.columns)
                     products.write(planes, [i.first for i in imaged], imaging=imaging)
@@ -137,6 +141,7 @@ class ImageJob:
             deconvolver_memory(*shapes, self.settings, share)
             + planes * sum(resident(n * cube) for n in _COLD)
             + cube * (_OF_A_PLANE * (planes - 1) + _OF_BEAMS * has_beams)
+            + errors_memory(self.outputs, cube)
             + min(SAMPLE.itemsize * samples, 1e6 * self.imaging.cache)
         )
 
@@ -199,11 +204,11 @@ def _collect_result(
 def _collect(
     plane: Plane, first: Cycle, stokes: str, dataset: Dataset, share: Share
 ) -> ImageResult:
-    own = {name: getattr(plane.result, name) for name in RESULT_CUBES}
-    own |= {"image": plane.image, "dirty": first.residual, "psf": first.psf}
+    own = cubes_of(plane.result) | {"image": plane.image, "dirty": first.residual, "psf": first.psf}
     own |= {} if plane.gains is None else {"pb": plane.gains}
     whole: dict[str, Any] = {name: np.asarray(share.collect(cube)) for name, cube in own.items()}
     whole["components"] = located(plane.components, dataset.inputs.dirty.coordinates.sky)
+    whole["_findings"] = {}
     return ImageResult(
         **vars(plane.result) | whole,
         frequencies=dataset.bands.frequencies,

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -24,6 +25,9 @@ def deconvolve(
     current_model: ArrayLike | None = None,
     progress: Progress | None = None,
     comm: Any = None,
+    errors: bool = False,
+    regions: str | os.PathLike[str] | None = None,
+    beam: str = "fit",
     **options: Any,
 ) -> Result:
     """Recover the sky cube from its dirty images.
@@ -47,6 +51,9 @@ def deconvolve(
     comm
         An mpi4py communicator, all of whose ranks make this call and share the bands. Each gives
         the same whole cubes, for which any but rank 0 may give None, and gets the whole result.
+    errors, regions, beam
+        As on the command line; they fill in the result's ``error`` and ``regions``. Arrays have no
+        sky coordinates, so give the regions and the beam in pixels.
 
     Raises
     ------
@@ -61,8 +68,12 @@ def deconvolve(
 
     with joining(comm) as ranks:
         settings = with_options(settings, options)
+        outputs = OutputOptions(errors=errors, regions=regions, beam=beam)
+        if outputs.beam != "fit" and not outputs.errors:
+            raise InputError("beam has no effect without errors")
         given = ranks.is_root or dirty is not None or psf is not None
         job = ArrayJob.check(dirty, psf, settings, frequencies, current_model) if given else None
+        job = job and replace(job, outputs=outputs)
         if job is not None and comm is None:
             return job.run(progress)
         ranks.expect(settings.ranks)

@@ -46,6 +46,7 @@ class Plane:
     gains: np.ndarray | None
     components: np.recarray  # of the true sky
     continuum: Continuum | None = None
+    alpha_error: np.ndarray | None = None  # (y, x), from the bootstrap
 
     @property
     def corrected(self) -> np.ndarray:

@@ -58,6 +58,7 @@ class Products:
         has_gains = options.pb not in (None, "none")
         suffixes += ["pb.fits"] * (options.pb == "auto") + ["image.pbcor.fits"] * has_gains
         suffixes += ["mfs.fits", *["mfs.pbcor.fits"] * has_gains] * options.mfs
+        suffixes += ["error.fits"] * options.errors + ["regions.ecsv"] * bool(options.regions)
         suffixes += ["report.html"] * options.report
         self._outputs = formats.OutputSet(
             prefix, suffixes, inputs=inputs.paths, overwrite=options.overwrite, ranks=share.ranks
@@ -89,6 +90,8 @@ class Products:
                 formats.write_components(
                     staged["components.ecsv"], like, [p.components for p in planes]
                 )
+                if tables := [p.result.regions for p in planes if p.result.regions is not None]:
+                    formats.write_regions(staged["regions.ecsv"], like, tables)
                 if self._options.mfs:
                     self._write_continuum(staged, [p.continuum for p in planes if p.continuum])
                 if self._options.source_list:
@@ -124,6 +127,8 @@ class Products:
             fitted,
         )
         write("image.fits", [p.image for p in planes], restoring)
+        if errors := [p.result.error for p in planes if p.result.error is not None]:
+            write("error.fits", errors, restoring)
         if "image.pbcor.fits" in paths:
             write("image.pbcor.fits", [p.corrected for p in planes], restoring)
         if "pb.fits" in paths:
@@ -158,6 +163,10 @@ class Products:
             ):
                 fit.add(band, *images)
             maps = fit.solve()
+            if plane.alpha_error is not None:
+                # Where there is no model, α is that of the residual, whose error is the noise's.
+                is_known = np.isfinite(maps.alpha + plane.alpha_error)
+                maps = maps._replace(error=np.where(is_known, plane.alpha_error, maps.error))
             write_maps(paths["alpha.fits"], model, maps.alpha, "Spectral index", maps.beam)
             write_maps(
                 paths["alpha.error.fits"], model, maps.error, "Spectral index error", maps.beam

@@ -33,9 +33,22 @@ class OutputOptions:
         "none, or a file. If not given, auto for a mosaic and otherwise none.",
     )
     mfs: bool = option(False, SWITCH, "Also write the continuum image, PREFIX.mfs.fits.")
+    errors: bool = option(
+        False,
+        SWITCH,
+        "Also write PREFIX.error.fits, the 1σ error of the model at the restoring beam. The run "
+        "takes about three times as long.",
+    )
+    regions: str | os.PathLike[str] | None = option(
+        None,
+        FILE,
+        "CRTF or DS9 regions, whose fluxes and spectral indices go to PREFIX.regions.ecsv with "
+        "their errors. It turns on errors.",
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
+        object.__setattr__(self, "errors", self.errors or self.regions is not None)
 
     @property
     def pb_file(self) -> str | os.PathLike[str] | None:

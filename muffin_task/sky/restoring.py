@@ -74,13 +74,13 @@ def restore(
         scaled = residual[band].astype(image.dtype) / peak
         np.add(*restored_parts(model[band], scaled, own, target, pixel_matrix), out=image[band])
         if points is not None:
-            _add_points(image[band], points, band, target.covariance(pixel_matrix))
+            add_points(image[band], points, band, target.covariance(pixel_matrix))
 
     on_spare_threads(restore_band, range(len(image)))
     return image
 
 
-def _add_points(plane: np.ndarray, points: Points, band: int, covariance: np.ndarray) -> None:
+def add_points(plane: np.ndarray, points: Points, band: int, covariance: np.ndarray) -> None:
     """Each in a box of the beam's reach, which slides inwards at the image's edge."""
     form, reach = np.linalg.inv(covariance), _REACH_IN_SIGMAS * np.sqrt(np.diag(covariance))
 

@@ -104,10 +104,9 @@ class MinorCycle:
                 diffuse, reason, variables = self._solve(patch, weights, bool(cycle.number))
                 del patch, self._finished["patch"]
         result = self._result(diffuse, weights, reason, bool(cycle.number))
-        if cycle.number:
-            unit, tiling = self._observation.flux_unit, diffuse.tiling
-            self.warm_start = WarmStart(unit, self._detection, factors, tiling, variables)
-        return result
+        unit, tiling = self._observation.flux_unit, diffuse.tiling
+        self.warm_start = WarmStart(unit, self._detection, factors, tiling, variables)
+        return replace(result, _findings=replace(self.warm_start, variables=None).state())
 
     def _solve(self, patch: Patch, weights: Weights, keep: bool) -> tuple[Tiled, str, State | None]:
         """Also returns why it stopped and, if they are to be kept, its variables."""

@@ -30,8 +30,6 @@ class Muffin:
     def snapshot(self) -> Snapshot:
         snapshot = Snapshot()
         workspace: State = {"warm": self._warm and self._warm.state()}
-        if self._running is None and self._warm is not None:
-            snapshot.findings = workspace["warm"] | {"variables": None}
         if self._running is not None:
             cycle, terms, is_retry = self._running
             snapshot = cycle.snapshot()

@@ -8,7 +8,7 @@ from astropy.coordinates import Angle
 
 from muffin_task import InputError, Settings
 from muffin_task.casa.description import Description
-from muffin_task.casa.parameters import beam_of, imaging_of, settings_of
+from muffin_task.casa.parameters import imaging_of, outputs_of, settings_of
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.sky import parse_beam
@@ -114,4 +114,4 @@ def test_the_casa_task_takes_the_same_spellings():
     imaging, settings = imaging_of(values), settings_of(values)
     assert (imaging.cell, imaging.shape) == (1.5, (32, 48))
     assert [settings.threshold, *settings.noise] == pytest.approx([2e-3, 1.5e-3])
-    assert beam(beam_of(values)) == pytest.approx((6, 4, 30))
+    assert beam(outputs_of(values).beam) == pytest.approx((6, 4, 30))

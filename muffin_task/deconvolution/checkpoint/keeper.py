@@ -19,7 +19,7 @@ from muffin_task.deconvolution.checkpoint.format import (
     decode,
     encode,
 )
-from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Snapshot, Task
+from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Forgetful, Snapshot, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.errors import InputError, Interrupted
 from muffin_task.options.settings import CUBE_OPTIONS, Settings
@@ -60,7 +60,11 @@ class Checkpoint:
         self._signal = number
 
     def pause(
-        self, plane: SavedPlane, deconvolver: Deconvolver, iterations: int, save: bool = False
+        self,
+        plane: SavedPlane,
+        deconvolver: Deconvolver | Forgetful,
+        iterations: int,
+        save: bool = False,
     ) -> None:
         self._iterations += iterations
         stop = max(self._ranks.gather(self._signal))
@@ -108,6 +112,10 @@ class Keeper:
             deconvolver.resume(self._take_snapshot(task, cycle))
         self._has_run = True
         return deconvolver.run(cycle, lambda done: checkpoint.pause(plane, deconvolver, done))
+
+    def pause(self, iterations: int) -> None:
+        """For work that follows the last cycle, and starts again if it is stopped."""
+        self._checkpoint.pause(self._plane, Forgetful(), iterations)
 
     def _take_snapshot(self, task: Task, cycle: Cycle) -> Snapshot:
         snapshot, self._plane.minor_cycle = self._plane.minor_cycle or Snapshot(), None

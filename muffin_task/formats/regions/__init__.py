@@ -3,10 +3,14 @@
 import logging
 import re
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from muffin_task.formats.cube import Cube
+
+if TYPE_CHECKING:
+    from muffin_task.formats.regions.region import Region
 
 logger = logging.getLogger(__name__)
 
@@ -21,13 +25,8 @@ SHAPE_START = re.compile(rf"\s*(?:{_CRTF_START}|{_DS9_START})", re.IGNORECASE)
 
 def region_mask(lines: Iterable[str], cube: Cube, source: str) -> np.ndarray:
     """``(band, y, x)``; ``source`` names the lines in messages."""
-    # These import the regions library, which is slow to load.
-    from muffin_task.formats.regions import crtf, ds9
-
-    lines = [line.strip() for line in lines]
-    read = ds9.read_regions if _is_ds9(lines) else crtf.read_regions
     mask, idle = np.zeros(cube.shape, bool), []
-    for region in read(lines, cube, source):
+    for region in read_regions(lines, cube, source):
         if not region.draw(mask):
             idle.append(region.line)
     if idle:
@@ -38,6 +37,15 @@ def region_mask(lines: Iterable[str], cube: Cube, source: str) -> np.ndarray:
             idle[0],
         )
     return mask
+
+
+def read_regions(lines: Iterable[str], cube: Cube, source: str) -> "Iterable[Region]":
+    """In the order in which they add and take away."""
+    # These import the regions library, which is slow to load.
+    from muffin_task.formats.regions import crtf, ds9
+
+    lines = [line.strip() for line in lines]
+    return (ds9.read_regions if _is_ds9(lines) else crtf.read_regions)(lines, cube, source)
 
 
 def _is_ds9(lines: list[str]) -> bool:

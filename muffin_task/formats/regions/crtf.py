@@ -51,7 +51,9 @@ def read_regions(lines: Sequence[str], cube: Cube, source: str) -> Iterator[Regi
                 shapes = _SHAPES[name](_Plane(cube, keywords.get("coord")), *arguments)
             except _BeyondHorizonError:
                 shapes = []
-            region = Region(number, covered(shapes, cube), _bands(keywords, cube), sign != "-")
+            windows, label = covered(shapes, cube), _keywords(rest).get("label", "")
+            label = label[1:-1] if label.startswith(("'", '"')) else label
+            region = Region(number, windows, _bands(keywords, cube), sign != "-", label)
         yield region
 
 

@@ -22,7 +22,7 @@ _LABEL = re.compile(r"""\{[^{}]*\}|=\s*(?:"[^"]*"|'[^']*')""")
 def read_regions(lines: Sequence[str], cube: Cube, source: str) -> list[Region]:
     """As in DS9, what is excluded stays so wherever it stands; alone, it leaves all the rest."""
     frame, regions = "image", []
-    for number, statement in _statements(lines):
+    for number, statement, label in _statements(lines):
         with blaming(number, lines[number - 1], source):
             text, _, properties = statement.partition("#")
             name, *values = re.findall(r"[^\s,()|]+", text.lstrip("+-"))
@@ -33,20 +33,25 @@ def read_regions(lines: Sequence[str], cube: Cube, source: str) -> list[Region]:
                 continue
             adds = not (text.startswith("-") or re.search(r"\binclude\s*=\s*0", properties))
             windows = covered(_shapes(frame, name, values, cube), cube)
-            regions.append(Region(number, windows, slice(None), adds))
+            regions.append(Region(number, windows, slice(None), adds, label))
     if regions and not any(region.adds for region in regions):
         everything = (slice(None), slice(None)), np.ones(cube.shape[1:], bool)
         regions.append(Region(0, [everything], slice(None), True))
     return sorted(regions, key=lambda region: not region.adds)
 
 
-def _statements(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
+def _statements(lines: Sequence[str]) -> Iterator[tuple[int, str, str]]:
+    """With the line's number and the text that labels it."""
     for number, line in enumerate(lines, start=1):
-        for statement in map(str.strip, _LABEL.sub("", line).lower().split(";")):
+        # Quoted text may hold anything, so its place in the line stands in for it.
+        bare = _LABEL.sub(lambda label: f"{{{label.start()}}}", line).lower()
+        for statement in map(str.strip, bare.split(";")):
             if statement.startswith("#"):
                 break
-            if statement:
-                yield number, statement
+            place = re.search(r"\btext\s*=?\s*\{(\d+)\}", statement)
+            quoted = place and _LABEL.match(line, int(place[1]))
+            if statement := re.sub(r"\{\d+\}", "", statement).strip():
+                yield number, statement, quoted[0].lstrip("= \t")[1:-1] if quoted else ""
 
 
 def _frame(name: str) -> str:

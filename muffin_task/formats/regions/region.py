@@ -18,14 +18,18 @@ class Region:
     windows: Sequence[tuple[tuple[slice, slice], np.ndarray]]  # where, and which pixels there
     bands: slice | np.ndarray
     adds: bool
+    name: str = ""
 
     def draw(self, mask: np.ndarray) -> bool:
         """Whether it covers any voxel."""
         planes = np.arange(len(mask))[self.bands]
-        for window, inside in self.windows:
-            for band in planes:
-                mask[band][window][inside] = self.adds
+        for band in planes:
+            self.draw_plane(mask[band])
         return len(planes) > 0 and any(inside.any() for _, inside in self.windows)
+
+    def draw_plane(self, plane: np.ndarray) -> None:
+        for window, inside in self.windows:
+            plane[window][inside] = self.adds
 
 
 def covered(

@@ -137,8 +137,10 @@ class ComponentFit:
         errors, centres = self._errors(components, left.seen, quiet), np.rint(components.positions)
         offsets = (components.positions - centres) / errors.positions
         movable = np.sum(offsets**2, axis=1) > _SAME_PLACE
+        moved = np.zeros_like(centres)
         if not (movable.all() or self.is_pinned):
             positions = np.where(movable[:, None], components.positions, centres)
+            moved = positions - components.positions
             snapped = Components(positions, components.fluxes)
             components = self._solve(left, left.components, snapped, movable)[0]
         left = self.leave(left, components)
@@ -147,7 +149,8 @@ class ComponentFit:
         factors = blending(
             chains, self.stamps(left.components), self._share.add(kernels, kernels.shape[1:])
         )
-        return left, Errors(errors.positions * factors[:, 1:], errors.fluxes * factors[:, 0])
+        shifts = np.hypot(errors.positions * factors[:, 1:], moved)
+        return left, Errors(shifts, errors.fluxes * factors[:, 0])
 
     def _solve(
         self, left: Left, held: Components, start: Components, movable: np.ndarray | bool = True

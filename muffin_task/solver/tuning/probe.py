@@ -71,7 +71,12 @@ def match_probe(
     centres = np.bincount(ring, expected * radius.ravel()[order])[filled] / power[filled]
     gains = np.sqrt(np.bincount(ring, found)[filled] / power[filled])
     gains = np.clip(gains, 1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION)
+    return filter_radially(probe, centres, gains)
+
+
+def filter_radially(probe: np.ndarray, radii: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """``radii`` are in cycles per pixel."""
     # The cosine transform filters without wrapping one edge onto the other.
     rows, columns = (np.arange(n) / (2 * n) for n in probe.shape)
-    gain = np.interp(np.hypot(rows[:, None], columns), centres, gains)
+    gain = np.interp(np.hypot(rows[:, None], columns), radii, gains)
     return fft.idctn(fft.dctn(probe) * gain)
