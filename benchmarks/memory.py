@@ -32,7 +32,7 @@ def main() -> None:
         ("periodic, fixed weights", 64, 512, 512, {**fixed, **periodic}),
         ("periodic, tuned", 64, 512, 512, periodic),
         ("linear, fixed weights", 64, 512, 1024, fixed),
-        ("linear, tuned", 64, 512, 1024, {}),
+        ("linear, tuned", 64, 512, 1024, {"components": "none"}),
         ("linear, image-sized PSF", 64, 512, 512, truncated),
     ]:
         with multiprocessing.get_context("spawn").Pool(1) as process:

@@ -15,6 +15,7 @@ from muffin_task.deconvolution.protocol import Cycle, Pause, Task
 from muffin_task.errors import InputError
 from muffin_task.formats import Cube, read_apertures
 from muffin_task.jobs.planes import Plane
+from muffin_task.operators.smoothing import blur
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.cold import cold_zeros, resident
@@ -26,6 +27,8 @@ from muffin_task.sky.true_sky import gains_at, usable
 from muffin_task.solver.bootstrap.trials import CUBES, TRIALS, Trial, run_trials
 
 logger = logging.getLogger(__name__)
+
+_ONE_SIDED = 0.47  # σ; beside a larger bias, 68% of the misses lie below it plus this
 
 
 class Wanted(NamedTuple):
@@ -53,7 +56,7 @@ def wanted_errors(
 
 def errors_memory(outputs: OutputOptions, cube: float) -> float:
     """In bytes, as is this rank's part of a cube."""
-    return outputs.errors * ((CUBES + 1 + outputs.alpha) * resident(cube) + 2 * cube)
+    return outputs.errors * ((CUBES + 2 + outputs.alpha) * resident(cube) + 2 * cube)
 
 
 def with_errors(
@@ -101,11 +104,18 @@ def _missed_points(trial: Trial, plane: Plane, task: Task) -> Points:
     return Points(*map(np.concatenate, zip(found, true._replace(flux=-true.flux), strict=True)))
 
 
-def _rms(misses: Sequence[np.ndarray], axes: tuple[int, ...] = (0,)) -> np.ndarray:
-    """Over those that are known."""
+def _half_width(bias: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+    """That which holds about 68% of the misses, from their squared mean and their variance."""
+    scatter = np.maximum(scatter, 0)
+    return np.maximum(np.sqrt(bias + scatter), np.sqrt(bias) + _ONE_SIDED * np.sqrt(scatter))
+
+
+def _error_of(misses: Sequence[np.ndarray]) -> np.ndarray:
+    """From those trials in which it is known."""
     known = np.isfinite(misses)
     with np.errstate(invalid="ignore"):
-        return np.sqrt(np.sum(np.square(misses), axes, where=known) / known.sum(axes))
+        mean, square = (np.sum(np.power(misses, n), 0, where=known) / known.sum(0) for n in (1, 2))
+    return _half_width(mean**2, square - mean**2)
 
 
 class _Pixels:
@@ -113,7 +123,7 @@ class _Pixels:
         self._plane, self._task = plane, task
         beams = enumerate(plane.restoring[task.share.slice])
         self._beams = {band: beam.covariance(pixel_matrix) for band, beam in beams if beam}
-        self._squares = cold_zeros(plane.image.shape, plane.image.dtype)
+        self._sums, self._squares = (cold_zeros(plane.image.shape, plane.image.dtype) for _ in "12")
         self._noise = plane.result.noise[task.share.slice] / plane.psf_peaks
         self._units = np.where(self._noise > 0, self._noise, 1).tolist()  # squares stay in range
 
@@ -123,7 +133,9 @@ class _Pixels:
         def add_band(band: int) -> None:
             miss = convolve_with_beam(trial.excess[band], self._beams[band])
             add_points(miss, points, band, self._beams[band])
-            self._squares[band] += (miss / self._units[band]) ** 2
+            miss /= self._units[band]
+            self._sums[band] += miss
+            self._squares[band] += miss**2
 
         on_spare_threads(add_band, list(self._beams))
 
@@ -134,10 +146,14 @@ class _Pixels:
             if fitted is None or restoring is None:
                 cube[band] = np.nan
                 continue
+            bias = (self._sums[band] / TRIALS) ** 2
+            scatter = cube[band] / TRIALS - bias
+            # The model tells where the priors pull, but only to within the beam.
+            bias = np.maximum(bias, blur(bias, float(np.linalg.det(self._beams[band])) ** 0.25))
             # Beyond the support no trial has flux, but the sky may have what the noise hides.
             area = restoring.major * restoring.minor / (fitted.major * fitted.minor)
             hidden = ~plane.result.support[band] * min(area, 1) * (self._noise[band] > 0)
-            error = self._units[band] * np.sqrt(np.maximum(cube[band] / TRIALS, hidden))
+            error = self._units[band] * np.maximum(_half_width(bias, scatter), hidden)
             cube[band] = np.where(np.isnan(plane.image[band]), np.nan, error)
         return cube
 
@@ -176,7 +192,11 @@ class _Components:
     def widened(self, table: np.recarray) -> np.recarray:
         table = table.copy()
         for name, misses in self._misses.items() if len(table) else ():
-            factors = _rms(misses, (0, 2))[:, None] if name == "flux" else _rms(misses)
+            factors = _error_of(misses)
+            if name == "flux":  # one for all bands is steadier
+                known = np.isfinite(factors)
+                squares = np.sum(factors**2, axis=1, where=known) / known.sum(axis=1).clip(1)
+                factors = np.sqrt(squares)[:, None]
             table[f"{name}_error"] *= np.fmax(factors, 1)
         return table
 
@@ -208,7 +228,7 @@ class _Regions:
         spectra = blank_table(len(self._apertures), self._task.share.bands)
         points = _points(result.components, self._task)
         spectra["flux"] = self._fluxes(result.diffuse, result.residual, points)
-        spectra["flux_error"] = _rms(self._misses)
+        spectra["flux_error"] = _error_of(self._misses)
         if frequencies is not None:
             fit_indices(spectra, frequencies)
             shifts = []
@@ -217,7 +237,7 @@ class _Regions:
                 again["flux"] += miss
                 fit_indices(again, frequencies)
                 shifts.append(again.alpha - spectra.alpha)
-            spectra["alpha_error"] = _rms(shifts)
+            spectra["alpha_error"] = _error_of(shifts)
         names = np.array([aperture.name for aperture in self._apertures])
         columns = ("flux", "flux_error", "alpha", "alpha_error")
         layout = [("name", names.dtype), *((name, spectra.dtype[name]) for name in columns)]
@@ -270,7 +290,7 @@ class _Index:
             leverage = total(lambda band: (logs[band] - middle) ** 2)
             for band in self._bands:
                 self._levers[band] = self._levers[band] * (logs[band] - middle) / leverage
-        self._squares = np.zeros(shape)
+        self._sums, self._squares = np.zeros((2, *shape))
 
     def add(self, trial: Trial) -> None:
         points = _missed_points(trial, self._plane, self._task)
@@ -278,10 +298,13 @@ class _Index:
             self._levers[band] * self._seen(band, trial.excess, trial.residual[band], points)
             for band in self._bands
         )
-        self._squares += self._task.share.add(shifts, self._squares.shape) ** 2
+        shift = self._task.share.add(shifts, self._sums.shape)
+        self._sums += shift
+        self._squares += shift**2
 
     def errors(self) -> np.ndarray:
-        return np.sqrt(self._squares / TRIALS)
+        bias = (self._sums / TRIALS) ** 2
+        return _half_width(bias, self._squares / TRIALS - bias)
 
     def _seen(self, band: int, sky: np.ndarray, residual: np.ndarray, points: Points) -> np.ndarray:
         """Restored at the common beam, in units of its noise."""

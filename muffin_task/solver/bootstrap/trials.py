@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from muffin_task.deconvolution.observation import Observation, observe
 from muffin_task.deconvolution.protocol import Cycle, Pause, Snapshot, Task
@@ -26,11 +27,14 @@ from muffin_task.solver.bootstrap.noise import NoiseSource
 from muffin_task.solver.muffin import Muffin
 from muffin_task.solver.priors.reweighting import BEAM_AREA
 
-TRIALS = 20  # after one that only sets the noise and starts the chain
-CUBES = 4  # cold ones that the trials hold, beyond those of a minor cycle
+TRIALS = 16  # after one that only sets the noise and starts the chain
+CUBES = 5  # cold ones that the trials hold, beyond those of a minor cycle
 _ITERATIONS, _TOLERANCE = 30, 0.015  # a trial starts from the model, and need not be exact
-# The first sky also has outskirts, which may be too faint or too broad to be found.
+_MEMORY = 0.8  # of the last miss; all of it would let the data's own noise build up without end
+# Each sky also has outskirts, which may be too faint or too broad to be found.
 _OUTSKIRTS, _OUTSKIRTS_WIDTH = 0.6, 4.0  # at most so many σ in a beam; their σ in beams
+_TEXTURE = 0.5  # rms from pixel to pixel, as a part of the diffuse emission
+_STREAM = 0x54455854
 
 
 class Trial(NamedTuple):
@@ -51,9 +55,15 @@ def run_trials(task: Task, first: Cycle, result: Result, pause: Pause) -> Iterat
     with Team(task.share.ranks.threads(task.settings.threads)) as team:
         with _quietly():
             observation = observe(cycle, task, team)
-        noise, extra = NoiseSource(observation, result), _outskirts(observation, result)
+        noise, outskirts = NoiseSource(observation, result), _outskirts(observation, result)
+        extra = cold_zeros(outskirts.shape, outskirts.dtype)  # of each sky, beyond the model
         for number in range(TRIALS + 1):
             seed = (TRIALS + 1) * (task.settings.seed + 1) + number
+            texture = _texture(observation, result.components, seed)
+            for band, model in enumerate(result.diffuse):
+                missed = -extra[band] if number else outskirts[band]
+                new = _MEMORY * missed + (1 - _MEMORY) * outskirts[band] + texture * model
+                extra[band] = np.maximum(new, -model) if task.settings.positivity else new
             data = _observed(observation, extra, noise, seed, result.residual)
             muffin, levels = Muffin(own), result.noise[task.share.slice]
             muffin.resume(Snapshot(findings=deepcopy(findings), weights=weights, noise=levels))
@@ -66,9 +76,6 @@ def run_trials(task: Task, first: Cycle, result: Result, pause: Pause) -> Iterat
             if number:
                 yield Trial(extra, found.components, found.residual)
                 task.progress("errors", number)
-            for band, model in enumerate(result.diffuse):
-                missed = -extra[band]
-                extra[band] = np.maximum(missed, -model) if task.settings.positivity else missed
             del muffin, found, data
 
 
@@ -97,6 +104,16 @@ def _outskirts(observation: Observation, result: Result) -> np.ndarray:
 
     observation.team.map(spread, observation.live_bands)
     return cube
+
+
+def _texture(observation: Observation, components: np.recarray, seed: int) -> np.ndarray:
+    """Beneath a component the model is smooth, since the component has taken what was not."""
+    near = np.zeros(observation.shape, observation.dtype)
+    y, x = (np.rint(components[axis]).astype(int) for axis in "yx")
+    np.put(near, np.ravel_multi_index((y, x), near.shape, "clip"), 1)
+    near = ndimage.maximum_filter(near, 2 * int(observation.beam / 2) + 1)
+    random = np.random.default_rng([seed, _STREAM])
+    return _TEXTURE * near * random.standard_normal(near.shape, np.float32)
 
 
 def _observed(
