@@ -75,7 +75,7 @@ def score_regions(truth: Any, bright: np.ndarray, scores: Scores) -> None:
         misses = ((found["flux"] - true) / found["flux_error"])[lit]
         scores["Region fluxes"].append(misses)
         scores[f"Those of radius {radius}"].append(misses)
-        if lit.all():
+        if lit.all() and np.all(true > _BRIGHT * found["flux_error"]):
             index = index_of(true, found["flux_error"], truth["freq"])
             scores["Region indices"].append(
                 np.array([found["alpha"] - index]) / found["alpha_error"]

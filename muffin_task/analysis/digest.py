@@ -1,13 +1,16 @@
 """The figures and images that a report shows, taken from the cubes one band at a time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from muffin_task import formats
 from muffin_task.analysis.spectral_index import IndexFit, gain_planes
+from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.deconvolution.norms import energy, finite_part
 from muffin_task.errors import InputError
 from muffin_task.formats.brightness import units_of
@@ -16,6 +19,9 @@ from muffin_task.sky import Beam, convolve_with_beam, fit_beams
 from muffin_task.sky.beam_fit import find_peak
 
 Pixel = tuple[int, int]  # x, y
+
+HISTOGRAM_EDGES = np.linspace(-10, 10, 81)  # in σ
+_THUMBNAIL_SIDE, _THUMBNAIL_VOXELS = 640, 4e6  # at most, which keeps the page to some megabytes
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,27 @@ class Run:
     model: formats.Cube
     residual: formats.Cube | None  # None for the true sky
     summary: Mapping[str, Any] = field(default_factory=dict)
+    # Rows of the tables, for the first polarisation.
+    components: Sequence[Any] = ()
+    regions: Sequence[Any] = ()
+    error: formats.Cube | None = None
+
+    @classmethod
+    def from_files(cls, name: str, paths: Mapping[str, Path], summary: Mapping[str, Any]) -> "Run":
+        """``paths`` are those of a job's products, by their suffixes."""
+        from astropy.table import Table
+
+        def rows(suffix: str) -> Sequence[Any]:
+            if suffix not in paths:
+                return ()
+            text = paths[suffix].read_text(encoding="utf-8")
+            table = Table.read(text.split("\n"), format="ascii.ecsv")
+            return table[table["stokes"] == model.stokes[0]] if len(model.stokes) > 1 else table
+
+        model, residual = (formats.open_cube(paths[f"{k}.fits"]) for k in ("model", "residual"))
+        error = formats.open_cube(paths["error.fits"]) if "error.fits" in paths else None
+        tables = rows("components.ecsv"), rows("regions.ecsv")
+        return cls(name, model, residual, summary, *tables, error)
 
 
 class Digest:
@@ -35,7 +62,14 @@ class Digest:
         self.run, self._index_fit = run, index_fit
         bands, *shape = run.model.shape
         self.model, self.restored, self.residual = np.zeros((3, *shape))
-        self.flux, self.residual_rms = np.full((2, bands), np.nan)
+        self.flux, self.residual_rms, self.noise = np.full((3, bands), np.nan)
+        self.histogram = np.zeros(len(HISTOGRAM_EDGES) - 1)  # of the residual over the noise
+        least = max(
+            max(shape) / _THUMBNAIL_SIDE, (bands * math.prod(shape) / _THUMBNAIL_VOXELS) ** 0.5
+        )
+        self.step = min(math.ceil(least), *shape)  # pixels in one of a thumbnail
+        blank = np.full([n // self.step for n in shape], np.nan, np.float32)
+        self.thumbnails = {kind: [blank] * bands for kind in ("restored", "residual")}
         self.errors = np.zeros(3)  # summed squares: plain, through the beam, through the PSF
         self.spectra = np.empty((2, 0, bands))  # of the model and of its smoothed copy, by pixel
         self.index: np.ndarray | None = None
@@ -48,16 +82,35 @@ class Digest:
         residual: np.ndarray,
         part: float,
         gain: np.ndarray | float,
+        peak: float,
     ) -> None:
+        """``peak`` is that of the PSF."""
         self.model += part * model
         self.restored += part * (smooth + residual)
         self.residual += part * residual
         known = residual[np.isfinite(residual)].astype(float)
         self.residual_rms[band] = np.sqrt(energy(known) / known.size) if known.size else np.nan
+        if self.run.residual is not None and known.size:
+            stated = self.run.summary.get("noise")
+            self.noise[band] = (
+                (stated[band] or 0) / peak if stated is not None else robust_rms(known)
+            )
+            # What lies beyond the edges counts in the outermost bins.
+            sigmas = np.clip(known / (self.noise[band] or np.inf), *HISTOGRAM_EDGES[[0, -1]])
+            self.histogram += np.histogram(sigmas, HISTOGRAM_EDGES)[0]
+            self.thumbnails["restored"][band] = self._shrunk(smooth + residual, np.max)
+            self.thumbnails["residual"][band] = self._shrunk(residual, np.mean)
         if self._index_fit is not None:
             self._index_fit.add(band, model, residual, gain)
 
+    def _shrunk(self, image: np.ndarray, reduce: Callable[..., np.ndarray]) -> np.ndarray:
+        step, (height, width) = self.step, self.thumbnails["restored"][0].shape
+        blocks = image[: height * step, : width * step].reshape(height, step, width, step)
+        return reduce(blocks, axis=(1, 3)).astype(np.float32)
+
     def finish(self) -> None:
+        if (error := self.run.error) is not None:
+            self.thumbnails["error"] = [self._shrunk(plane, np.mean) for plane in error.planes()]
         if self._index_fit is not None:
             self.index = self._index_fit.solve().alpha
 
@@ -145,7 +198,7 @@ class Comparison:
             covariance = beam.covariance(self.cube.pixel_matrix)
             smooth = [convolve_with_beam(sky, covariance) for sky in skies]
             for digest, *images in zip(self.all, skies, smooth, rests, strict=True):
-                digest.add(band, images[0], images[1], images[2], part, gain)
+                digest.add(band, images[0], images[1], images[2], part, gain, peak)
             if self.sky:
                 self._add_errors(skies, smooth, Psf(psf[None], (centre[0], centre[1]), np.ones(1)))
 

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, colors, ticker
 from matplotlib.figure import Figure
+from scipy import special
 
-from muffin_task.analysis.digest import Comparison, Digest
+from muffin_task.analysis.digest import HISTOGRAM_EDGES, Comparison, Digest
 from muffin_task.formats.brightness import flux_unit, output_unit
 
+_MOST_REGIONS = 12  # whose spectra are drawn
 _WIDTH = 11.0  # inches
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _OFFSET_UNITS = ((3600.0, "deg"), (60.0, "arcmin"), (1.0, "arcsec"), (1e-3, "mas"), (1e-6, "µas"))
@@ -48,6 +50,38 @@ def spectral_indices(comparison: Comparison) -> Figure | None:
         return None
     low, high = np.percentile(values, [3, 97])
     return _images(comparison, panels, "α", [colors.Normalize(low - 0.05, high + 0.05)], "viridis")
+
+
+def histogram(comparison: Comparison) -> Figure:
+    figure, ((axis,),) = _plots(1, 1, 3.2)
+    total = max(digest.histogram.sum() for digest in comparison.digests)
+    expected = total * np.diff(special.ndtr(HISTOGRAM_EDGES))
+    axis.stairs(expected, HISTOGRAM_EDGES, fill=True, color="#dddddd", label="Pure noise")
+    for digest in comparison.digests:
+        axis.stairs(digest.histogram, HISTOGRAM_EDGES, **_style(comparison, digest))
+    axis.set(yscale="log", ylim=(0.5, None), xlabel="Residual, σ", ylabel="Pixels in all bands")
+    axis.legend(frameon=False)
+    return figure
+
+
+def region_spectra(comparison: Comparison) -> Figure | None:
+    digests = [digest for digest in comparison.digests if len(digest.run.regions)]
+    if not digests:
+        return None
+    shown, frequencies = digests[0].run.regions[:_MOST_REGIONS], comparison.cube.frequencies
+    places = np.arange(comparison.cube.shape[0]) if frequencies is None else frequencies / 1e9
+    rows = -(-len(shown) // 3)
+    figure, axes = _plots(rows, min(len(shown), 3), 2.8 * rows)
+    for axis, region in zip(axes.flat, shown, strict=False):
+        spectrum = (np.ma.filled(np.ravel(region[key]), np.nan) for key in ("flux", "flux_error"))
+        axis.errorbar(places, *spectrum, fmt=".", color=_COLOURS[0])
+        axis.set_title(_plain(str(region["name"])[:40]))
+        axis.set_xlabel("Band" if frequencies is None else "Frequency, GHz")
+    for axis in axes[:, 0]:
+        axis.set_ylabel(f"Flux, {_plain(flux_unit(comparison.cube.unit))}")
+    for axis in axes.flat[len(shown) :]:
+        axis.set_visible(False)
+    return figure
 
 
 def by_band(comparison: Comparison) -> Figure:

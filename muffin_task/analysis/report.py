@@ -5,12 +5,13 @@ import io
 from collections.abc import Iterator
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from muffin_task.analysis import figures
+from muffin_task.analysis import band_viewer, figures
 from muffin_task.analysis.digest import Comparison
 from muffin_task.analysis.metrics_table import cells
 from muffin_task.formats.brightness import flux_unit
@@ -30,6 +31,7 @@ table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nu
 th, td { text-align: right; padding: .4rem .7rem; border-bottom: 1px solid #dde1e7 }
 thead th { font-size: .85rem; color: #4a5463 } th:first-child { text-align: left }
 .best { font-weight: 700; background: #e8f4ec }
+.warnings { background: #fff4e5; border-left: 4px solid #d55e00; padding: .6rem 1rem .6rem 2rem }
 img { max-width: 100%; height: auto; display: block }
 """
 _TWO_SCALES = "The upper row is linear; the lower is stretched to show what is faint."
@@ -44,6 +46,12 @@ _SECTIONS = (
         "Residuals",
         figures.residuals,
         "Means over the bands. A good one looks like noise, with no trace of the sources.",
+    ),
+    (
+        "Residual against the noise",
+        figures.histogram,
+        "A tail to the right is emission that the model lacks. Tails on both sides are usually "
+        "errors of calibration. The outermost bins also count all that lies beyond them.",
     ),
     ("By band", figures.by_band, "The model's total flux and the residual's rms."),
     (
@@ -62,6 +70,11 @@ _SECTIONS = (
         "MUFFIN first tunes its two weights by their estimated risk, and then solves afresh.",
     ),
 )
+_BANDS = (
+    "Drag the slider, or use the arrow keys. The restored image's scale is logarithmic above 3σ. "
+    "Components are the sources fitted as points; rest the pointer on a ring for its flux."
+)
+_REGIONS = "Fluxes and spectral indices with their 1σ errors, which leave out calibration."
 _DPI = 100
 
 
@@ -74,6 +87,11 @@ def write_report(path: Path, comparison: Comparison, title: str) -> None:
             for name, draw, text in _SECTIONS
             if (f := draw(comparison))
         ]
+        if figure := figures.region_spectra(comparison):
+            sections.insert(
+                0, ("Regions", _REGIONS, _regions(comparison) + _image(figure, "Regions"))
+            )
+    sections.insert(0, ("Bands", _BANDS, band_viewer.band_viewer(comparison)))
     names = [digest.run.name for digest in comparison.digests]
     heading = escape(" and ".join(filter(None, [", ".join(names[:-1]), names[-1]])))
     facts = "".join(
@@ -87,14 +105,44 @@ def write_report(path: Path, comparison: Comparison, title: str) -> None:
     page = f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{heading}: {escape(title)}</title><style>{_STYLE}</style></head>
-<body><h1>{heading}</h1><dl>{facts}</dl>
+<title>{heading}: {escape(title)}</title><style>{_STYLE}{band_viewer.STYLE}</style></head>
+<body><h1>{heading}</h1>{_warnings(comparison)}<dl>{facts}</dl>
 {_table(comparison)}
 <nav>{links}</nav>
 {body}
 <p>Made by muffin-task {__version__}.</p></body></html>
 """
     path.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _warnings(comparison: Comparison) -> str:
+    """Of every polarisation."""
+    items = [
+        f"<li><b>{escape(run.name)}, Stokes {escape(plane['stokes'])}:</b> {escape(warning)}</li>"
+        for run in (digest.run for digest in comparison.digests)
+        for plane in (run.summary, *run.summary.get("other_planes", ()))
+        for warning in plane.get("warnings", ())
+    ]
+    return f'<ul class="warnings" aria-label="Warnings">{"".join(items)}</ul>' if items else ""
+
+
+def _regions(comparison: Comparison) -> str:
+    def stated(value: Any, error: Any, form: str = ".5g") -> str:
+        value, error = (float(np.ma.filled(number, np.nan)) for number in (value, error))
+        return f"{value:{form}} ± {error:.2g}" if np.isfinite(value) else ""
+
+    middle, unit = comparison.cube.shape[0] // 2, escape(flux_unit(comparison.cube.unit))
+    rows = "".join(
+        f'<tr><th scope="row">{escape(str(row["name"]))}</th>'
+        f"<td>{stated(np.ravel(row['flux'])[middle], np.ravel(row['flux_error'])[middle])}</td>"
+        f"<td>{stated(row['alpha'], row['alpha_error'], '.3f')}</td></tr>"
+        for digest in comparison.digests
+        for row in digest.run.regions
+    )
+    titles = ("Region", f"Flux in band {middle}, {unit}", "Spectral index")
+    head = "".join(f'<th scope="col">{title}</th>' for title in titles)
+    table = f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>"
+    return f'<div class="table">{table}</div>'
 
 
 def _facts(comparison: Comparison, title: str) -> Iterator[tuple[str, str]]:

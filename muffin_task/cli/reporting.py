@@ -30,9 +30,9 @@ class _Bar:
         if self._bar is None or stage != self._stage:
             self.close()
             # A run usually stops long before niter, so a time to go would mislead.
-            counted = "{desc}: {n} iterations [{elapsed}]"
+            counted = f"{{desc}}: {{n}} {_step(stage)}s [{{elapsed}}]"
             bounded = "{desc}: |{bar}| {n} of at most {total} [{elapsed}]"
-            self._stage, is_open = stage, stage == "survey" or self._niter is None
+            self._stage, is_open = stage, stage in ("survey", "errors") or self._niter is None
             self._bar = tqdm(
                 desc=stage,
                 initial=iterations,
@@ -54,7 +54,11 @@ class _Lines:
     def __call__(self, stage: str, iterations: int) -> None:
         if stage != self._stage or time.monotonic() > self._due:
             self._stage, self._due = stage, time.monotonic() + _LINE_INTERVAL
-            logger.info("%s: iteration %d", stage, iterations)
+            logger.info("%s: %s %d", stage, _step(stage), iterations)
+
+
+def _step(stage: str) -> str:
+    return "trial" if stage == "errors" else "iteration"
 
 
 @contextmanager

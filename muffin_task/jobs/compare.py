@@ -89,9 +89,10 @@ class Contest:
         return {LABELS.get(name, name): figures for name, figures in metrics.items()}
 
     def _job_of(self, name: str) -> FileJob | ImageJob:
-        return replace(
-            self.job, prefix=str(self.folder / name), settings=settings_for(name, self.options)
-        )
+        outputs, settings = self.job.outputs, settings_for(name, self.options)
+        if name != "muffin" and "muffin" in self.deconvolvers:
+            outputs = replace(outputs, errors=False, regions=None)
+        return replace(self.job, prefix=str(self.folder / name), settings=settings, outputs=outputs)
 
     def _run(self, job: FileJob | ImageJob, progress: Progress | None) -> Run:
         """In a process of its own, so that its peak memory is its own."""
@@ -99,11 +100,13 @@ class Contest:
         logger.info("running %s", label)
         _compile(job.settings)
         launch(job, job.settings.ranks or 1, progress)
-        model, residual = (
-            formats.open_cube(f"{job.prefix}.{kind}.fits") for kind in ("model", "residual")
+        suffixes = ["model.fits", "residual.fits", "components.ecsv"]
+        suffixes += ["error.fits"] * job.outputs.errors + ["regions.ecsv"] * bool(
+            job.outputs.regions
         )
-        return Run(
-            label, model, residual, json.loads(Path(f"{job.prefix}.summary.json").read_bytes())
+        paths = {suffix: Path(f"{job.prefix}.{suffix}") for suffix in suffixes}
+        return Run.from_files(
+            label, paths, json.loads(Path(f"{job.prefix}.summary.json").read_bytes())
         )
 
 

@@ -177,7 +177,7 @@ class Products:
             dirty, psf = inputs.dirty, inputs.psf
             if inputs.is_from_visibilities:
                 dirty, psf = (formats.open_cube(paths[name]) for name in ("dirty.fits", "psf.fits"))
-            run = Run(LABELS[self._settings.deconvolver], model, residual, summary)
+            run = Run.from_files(LABELS[self._settings.deconvolver], paths, summary)
             comparison = Comparison(
                 dirty, psf, [run], inputs.truth, self._settings.boundary == "periodic", gains=gains
             )

@@ -30,7 +30,7 @@ from muffin_task.solver.priors.reweighting import BEAM_AREA
 TRIALS = 16  # after one that only sets the noise and starts the chain
 CUBES = 5  # cold ones that the trials hold, beyond those of a minor cycle
 _ITERATIONS, _TOLERANCE = 30, 0.015  # a trial starts from the model, and need not be exact
-_MEMORY = 0.8  # of the last miss; all of it would let the data's own noise build up without end
+_MEMORY = 0.85  # of the last miss; all of it would let the data's own noise build up without end
 # Each sky also has outskirts, which may be too faint or too broad to be found.
 _OUTSKIRTS, _OUTSKIRTS_WIDTH = 0.6, 4.0  # at most so many σ in a beam; their σ in beams
 _TEXTURE = 0.5  # rms from pixel to pixel, as a part of the diffuse emission
