@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from muffin_task.cli.deconvolve import check_two_files
+from muffin_task.cli.help import GroupedCommand
 from muffin_task.cli.options import PIXEL, given, options_of, quiet_option
 from muffin_task.errors import InputError
 from muffin_task.options.imaging import Imaging
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from muffin_task.jobs.compare import Contest
 
 
-@click.command()
+@click.command(cls=GroupedCommand, first=("out", "truth", "deconvolvers", "add", "pixel"))
 @click.argument("files", metavar="DIRTY PSF | MS [MS ...]", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="FOLDER", help="Where the results go.")
 @click.option("--truth", metavar="SKY", help="The true sky in flux per pixel, for SNR and WMSE.")
@@ -59,14 +60,19 @@ def compare(
     from muffin_task.jobs.compare import Contest
     from muffin_task.jobs.from_files import FileJob
     from muffin_task.jobs.from_visibilities import ImageJob
+    from muffin_task.jobs.planning import Planned
+    from muffin_task.runtime.ranks import ALONE
 
     outputs, imaging = OutputOptions(**given(OutputOptions, options)), given(Imaging, options)
-    job: FileJob | ImageJob = ImageJob(files, None, Imaging(**imaging), Settings(), outputs)
+    job: FileJob | ImageJob
     if not any(map(is_measurement_set, files)) and not files[0].lower().endswith(".ms"):
         check_two_files(len(files))
         for name in imaging:
             raise InputError(f"{name} needs Measurement Sets")
         job = FileJob(files[0], files[1], out, Settings(), outputs)
+    else:
+        job = ImageJob(files, None, Imaging(**imaging), Settings(), outputs)
+        job = Planned(job, "imsize" in imaging).chosen(ALONE)[0]
     names = _names(deconvolvers)
     run_contest(
         Contest(

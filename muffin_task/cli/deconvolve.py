@@ -4,12 +4,17 @@ from typing import Any
 
 import click
 
+from muffin_task.cli.help import GroupedCommand
 from muffin_task.cli.options import given, options_of, prefix_option, quiet_option, settings_from
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
 
 
-@click.command(context_settings={"allow_extra_args": True})
+@click.command(
+    cls=GroupedCommand,
+    first=("out", "mask", "beam", "alpha", "errors", "report"),
+    context_settings={"allow_extra_args": True},
+)
 @click.argument("dirty")
 @click.argument("psf")
 @prefix_option
@@ -23,6 +28,10 @@ def deconvolve(
     DIRTY and PSF are FITS files, CASA images, or WSClean's files given as a quoted pattern such as
     'name-*-dirty.fits'. Writes PREFIX.model.fits, .residual.fits, .image.fits, .diffuse.fits,
     .components.ecsv and .summary.json.
+
+    \b
+    Example:
+      muffin deconvolve 'name-*-dirty.fits' 'name-*-psf.fits' --out name --report
     """
     check_two_files(2 + len(context.args))
     settings, outputs = settings_from(options, out), OutputOptions(**given(OutputOptions, options))

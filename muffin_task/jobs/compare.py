@@ -20,7 +20,7 @@ from muffin_task.jobs.library import deconvolve
 from muffin_task.jobs.products import LABELS
 from muffin_task.options.settings import Settings, settings_for
 from muffin_task.runtime.launch import launch
-from muffin_task.runtime.progress import Progress
+from muffin_task.runtime.progress import Progress, quietly
 from muffin_task.version import __version__
 
 logger = logging.getLogger(__name__)
@@ -115,10 +115,5 @@ def _compile(settings: Settings) -> None:
     y, x = np.indices((2, 32, 32))[1:] - 16
     psf = np.exp(-(x**2 + y**2) / 4)
     options = {name: getattr(settings, name) for name in ("deconvolver", "boundary", "precision")}
-    package = logging.getLogger("muffin_task")
-    level = package.level
-    try:
-        package.setLevel(logging.ERROR)
+    with quietly():
         deconvolve(np.roll(psf, 3, axis=2) + 0.01 * np.sin(x * y), psf, niter=40, **options)
-    finally:
-        package.setLevel(level)

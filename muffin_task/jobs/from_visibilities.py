@@ -1,5 +1,6 @@
 """From Measurement Sets to the restored cube. Each rank reads and grids only its own bands."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -35,10 +36,13 @@ from muffin_task.runtime.team import Team
 from muffin_task.sky import parse_beam
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.imager import Imager
+from muffin_task.visibilities.listing import describe_cube
 from muffin_task.visibilities.prediction import save_model
 from muffin_task.visibilities.samples import Samples
 from muffin_task.visibilities.sky_model import Sky
 from muffin_task.visibilities.spool import SAMPLE, Spool
+
+logger = logging.getLogger(__name__)
 
 # In cubes: the dirty one, the PSF, the probe, and a cycle's residual, model and diffuse part.
 _COLD = (1, 4, 1, 1, 1, 1)
@@ -69,11 +73,14 @@ class ImageJob:
     reference: float | None = None
 
     def open(self) -> formats.Inputs:
-        return self._open()[0].inputs
+        return self.dataset().inputs
+
+    def dataset(self) -> Dataset:
+        return self._open()[0]
 
     def memory(self) -> float:
         """The bytes that one process needs, before any diffuse emission is found."""
-        dataset = self._open()[0]
+        dataset = self.dataset()
         return self._memory(dataset, Share(dataset.inputs.dirty.shape[0], Ranks()))
 
     def __call__(self, progress: Progress | None, ranks: Ranks) -> ImageResult | None:
@@ -90,6 +97,7 @@ class ImageJob:
             if group is None:
                 return None
             share = Share(cube.shape[0], group)
+            logger.info("%s", describe_cube(dataset, self.imaging))
             check_memory(self._memory(dataset, share), cube.shape, share)
             columns = writable_columns(dataset.sets * self.imaging.save_model, group)
             products = None

@@ -102,6 +102,7 @@ def image(
     """
     from muffin_task.jobs.from_arrays import broadcast_result
     from muffin_task.jobs.from_visibilities import ImageJob
+    from muffin_task.jobs.planning import Planned
     from muffin_task.runtime.launch import launch
     from muffin_task.runtime.ranks import joining
 
@@ -118,7 +119,10 @@ def image(
             None if out is None else os.fspath(out),
             Imaging(**part_for(Imaging, options)),
         )
-        job = ImageJob(sources, prefix, imaging, settings, outputs, returns_result=True)
+        job = Planned(
+            ImageJob(sources, prefix, imaging, settings, outputs, returns_result=True),
+            "imsize" in options,
+        )
         if comm is None and settings.ranks is not None and settings.ranks > 1:
             return broadcast_result(launch(job, settings.ranks, progress), ranks)
         ranks.expect(settings.ranks)

@@ -36,7 +36,8 @@ class Imaging:
         several(
             number(8, whole=True), "one or two whole numbers of at least 8", "N[,N]", range(1, 3)
         ),
-        "Pixels on a side, or the width and the height.",
+        "Pixels on a side, or the width and the height. If not given, it grows to hold the bright "
+        "sources.",
     )
     cell: float | None = option(
         None,
@@ -46,7 +47,8 @@ class Imaging:
     nchan: int | None = option(
         None,
         COUNT,
-        "Bands, each a group of channels. If not given, at most 8, or in a line cube all channels.",
+        "Bands, each a group of channels. If not given, at most 8, or all channels where the data "
+        "are those of a line.",
     )
     weighting: str = option(
         "briggs",
@@ -126,6 +128,11 @@ class Imaging:
     def is_line_cube(self) -> bool:
         """Whether its channels are an even grid, on which the Doppler shift is followed."""
         return any((self.restfreq, self.outframe, self.start, self.width))
+
+    @property
+    def is_banded(self) -> bool:
+        """Whether any option says which bands are wanted."""
+        return self.nchan is not None or self.is_line_cube
 
     @property
     def shape(self) -> tuple[int, int]:

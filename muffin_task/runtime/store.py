@@ -36,6 +36,13 @@ _DAMAGE = (
 )  # fmt: skip
 
 
+def stored_version(folder: Path) -> int | None:
+    """Of the format. None if that cannot be read, which `Store.read` explains."""
+    with suppress(*_DAMAGE):
+        return json.loads((folder / MANIFEST).read_bytes())["format_version"]
+    return None
+
+
 class Store:
     def __init__(self, folder: Path, share: Share, version: int) -> None:
         """It writes that version of the format, and reads no later one."""

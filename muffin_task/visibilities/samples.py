@@ -115,13 +115,12 @@ class Samples:
                 advice,
             )
         logger.info(
-            "Stokes %s of %s: %d samples in %d bands%s; pixels of %g arcsec",
+            "Stokes %s of %s: %d samples in %d bands%s",
             stokes,
             dataset.columns,
             kept,
             self._share.bands,
             f" and {count} pointings" if (count := len(dataset.pointings.all)) > 1 else "",
-            dataset.cell,
         )
 
     def _sort(

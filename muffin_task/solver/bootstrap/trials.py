@@ -5,9 +5,7 @@ harmless. Each sky is therefore the model plus what the last trial failed to rec
 hardly show builds up along the chain, and what they show well does not.
 """
 
-import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,7 +19,7 @@ from muffin_task.deconvolution.result import Result
 from muffin_task.operators.smoothing import blur
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.cold import cold_zeros
-from muffin_task.runtime.progress import ignore_progress
+from muffin_task.runtime.progress import ignore_progress, quietly
 from muffin_task.runtime.team import Team
 from muffin_task.solver.bootstrap.noise import NoiseSource
 from muffin_task.solver.muffin import Muffin
@@ -53,7 +51,7 @@ def run_trials(task: Task, first: Cycle, result: Result, pause: Pause) -> Iterat
     findings = result._findings
     weights = {} if result.mu is None else {"mu": result.mu, "gamma": result.gamma or 0.0}
     with Team(task.share.ranks.threads(task.settings.threads)) as team:
-        with _quietly():
+        with quietly():
             observation = observe(cycle, task, team)
         noise, outskirts = NoiseSource(observation, result), _outskirts(observation, result)
         extra = cold_zeros(outskirts.shape, outskirts.dtype)  # of each sky, beyond the model
@@ -67,7 +65,7 @@ def run_trials(task: Task, first: Cycle, result: Result, pause: Pause) -> Iterat
             data = _observed(observation, extra, noise, seed, result.residual)
             muffin, levels = Muffin(own), result.noise[task.share.slice]
             muffin.resume(Snapshot(findings=deepcopy(findings), weights=weights, noise=levels))
-            with _quietly():
+            with quietly():
                 found = muffin.run(replace(cycle, residual=data), lambda _: pause(0))
             findings = findings or found._findings  # a resumed run has lost its own
             noise.learn_from(found.residual)
@@ -129,15 +127,3 @@ def _observed(
 
     observation.map_prediction(keep, sky)
     return data
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """The solver's remarks on made-up data would only confuse."""
-    package = logging.getLogger("muffin_task")
-    level = package.level
-    package.setLevel(max(level, logging.ERROR))
-    try:
-        yield
-    finally:
-        package.setLevel(level)

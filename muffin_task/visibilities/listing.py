@@ -1,0 +1,41 @@
+"""What the selected data hold, and the cube that they will give, as lines for the user."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from astropy.coordinates import Angle
+
+from muffin_task.options.imaging import Imaging
+from muffin_task.visibilities.dataset import Dataset
+from muffin_task.visibilities.gridding import ARCSEC
+
+
+def list_data(dataset: Dataset) -> Iterator[str]:
+    for ms in dataset.sets:
+        yield f"{ms.path}: {sum(part.rows for part in ms.parts.values()):,} rows of {ms.column}"
+        for number, field in ms.fields.items():
+            east, north = (Angle(angle, "rad") for angle in field.centre)
+            longitude = east.wrap_at("360d").to_string("hourangle", precision=2, pad=True)
+            latitude = north.to_string("deg", precision=1, pad=True, alwayssign=True)
+            yield f"  Field {number}, {field.name}: {field.frame} {longitude} {latitude}"
+        for window in ms.windows.values():
+            count, (low, high) = len(window.channels), np.sort(window.frequencies)[[0, -1]] / 1e6
+            where = f"from {low:.7g} to {high:.7g}" if count > 1 else f"at {low:.7g}"
+            yield (
+                f"  Window {window.number}: {count} channel{'s' * (count > 1)} of "
+                f"{window.widths[0] / 1e6:.4g} MHz, {where} MHz {window.frame}"
+            )
+    finest = 1 / (ARCSEC * max(ms.longest for ms in dataset.sets))
+    yield f"Resolution: the finest fringe is {finest:.3g} arcsec"
+
+
+def describe_cube(dataset: Dataset, imaging: Imaging) -> str:
+    (height, width), cell, count = imaging.shape, dataset.cell, len(dataset.bands.frequencies)
+    bands = f"{count} band{'s' * (count > 1)} of a continuum"
+    if imaging.is_line_cube:
+        bands = f"a line cube of {count} channel{'s' * (count > 1)} {dataset.spectral.name}".strip()
+    robust = f" {imaging.robust or 0:g}" * imaging.weighting.startswith("briggs")
+    return (
+        f"{width} × {height} pixels of {cell:g} arcsec, {width * cell:.4g} arcsec wide; "
+        f"{bands}; weighting {imaging.weighting}{robust}"
+    )

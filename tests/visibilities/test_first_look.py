@@ -1,0 +1,89 @@
+"""``muffin image`` with nothing but a Measurement Set."""
+
+import json
+
+import numpy as np
+import pytest
+
+from muffin_task import image
+from muffin_task.cli import main
+from muffin_task.options.imaging import Imaging
+from muffin_task.visibilities.first_look import choose_imaging
+from tests.commands import succeed
+from tests.scenarios import unpack
+from tests.visibilities.sets import CELL, GRID, LIGHT, edit, fringe, write_set
+
+WIDE, NARROW = np.linspace(1e9, 1.5e9, 24), 1.4e9 + 1e5 * np.arange(24)
+
+
+def set_with(path, frequencies, x, fluxes):
+    """The usual two sources, and one at that column of their 48."""
+    write_set(path, [frequencies])
+    with edit(path) as table:
+        waves = table.getcol("UVW")[:, None] * np.reshape(frequencies, (-1, 1)) / LIGHT
+        table.putcol("DATA", table.getcol("DATA") + (fluxes * fringe(waves, x, 24))[..., None])
+    with edit(path / "SPECTRAL_WINDOW") as table:
+        table.putcell("CHAN_WIDTH", 0, np.gradient(frequencies))
+    return path
+
+
+@pytest.mark.parametrize(("flux", "size"), [(0.0, 512), (0.3, 768)])
+def test_the_image_grows_only_to_hold_a_source(tmp_path, flux, size):
+    ms = set_with(tmp_path / "a.ms", [1e9, 1.02e9], 24 + 150, flux)
+    cell = np.degrees(CELL) * 3600 / 2
+    imaging, reasons = choose_imaging([ms], Imaging(cell=cell), False, 1)
+    assert imaging == Imaging(cell=cell, imsize=size)
+    assert len(reasons) == bool(flux)
+    assert choose_imaging([ms], Imaging(cell=cell), True, 1).imaging.imsize == (512,)
+
+
+@pytest.mark.parametrize(
+    ("frequencies", "lit", "chosen"),
+    [
+        (WIDE, [], {}),
+        (NARROW, [], {}),
+        (WIDE, [9], {"nchan": 24}),
+        (NARROW, range(6, 14), {"width": "1"}),
+    ],
+)
+def test_channels_are_kept_apart_only_for_a_line(tmp_path, frequencies, lit, chosen):
+    ms = set_with(tmp_path / "a.ms", frequencies, 20, 1.0 * np.isin(range(24), lit))
+    assert choose_imaging([ms], Imaging(**GRID), True, 1).imaging == Imaging(**GRID, **chosen)
+    assert len(image(ms, nmajor=0, **GRID).frequencies) == (24 if chosen else 8)
+    assert len(image(ms, nmajor=0, nchan=4, **GRID).frequencies) == 4
+
+
+@pytest.mark.quality
+@pytest.mark.parametrize("name", ["3C273", "3C111_C", "day2"])
+def test_sidelobes_and_noise_of_real_data_change_nothing(shared_data, tmp_path, name):
+    sources = unpack(shared_data / "observed", [name], tmp_path)
+    assert choose_imaging(sources, Imaging(), False, 1) == (Imaging(), [])
+
+
+def test_a_dry_run_writes_nothing_and_the_run_is_named_after_the_set(tmp_path, monkeypatch):
+    ms = write_set(tmp_path / "my obs.v2.MS")
+    (work := tmp_path / "work").mkdir()
+    monkeypatch.chdir(work)
+    text = succeed("image", f"{ms}/", "--imsize", 48, "--dry-run")
+    for part in (
+        'Field 0, it\'s "0": J2000 03h49m10.99s',
+        "3 channels of 100 MHz",
+        "48 × 48",
+        " GB",
+    ):
+        assert part in text
+    assert not list(work.iterdir())
+    log = succeed("image", f"{ms}/", "--imsize", 48, "--nmajor", 0)
+    assert text.split("Image: ")[1].splitlines()[0] in log
+    assert json.loads((work / "my obs.v2.summary.json").read_text())["shape"] == [3, 48, 48]
+
+
+@pytest.mark.parametrize("command", ["image", "deconvolve", "compare"])
+def test_help_has_every_option_in_a_group_and_the_papers_last(command):
+    text = succeed(command, "--help")
+    titles = [line for line in text.splitlines() if line.endswith(":") and line[0] != " "]
+    assert (titles[0], titles[-1][-20:]) == ("Most people need only these:", "paper's experiments:")
+    flags = [
+        flag for option in main.commands[command].params for flag in option.opts if "--" in flag
+    ]
+    assert all(flag in text for flag in flags)
