@@ -7,6 +7,7 @@ from benchmarks.contests import CASES
 
 NAMES = (
     "contests",
+    "picture",
     "errors",
     "quality",
     "paper",
