@@ -21,6 +21,7 @@ from muffin_task.jobs.products import LABELS
 from muffin_task.options.settings import Settings, settings_for
 from muffin_task.runtime.launch import launch
 from muffin_task.runtime.progress import Progress, quietly
+from muffin_task.runtime.ranks import ALONE
 from muffin_task.version import __version__
 
 logger = logging.getLogger(__name__)
@@ -37,6 +38,7 @@ class Contest:
     truth: str | None = None
     others: Sequence[tuple[str, str, str]] = ()  # another program's name, model and residual
     pixels: Sequence[Pixel] = ()
+    apart: bool = True  # each in a process of its own, so that its peak memory is its own
 
     def run(self, progress: Progress | None) -> dict[str, dict[str, Any]]:
         """Returns each method's figures."""
@@ -56,7 +58,9 @@ class Contest:
             self.folder, ("metrics.json", "report.html"), self.job.outputs.overwrite
         )
 
-        runs = [self._run(job, progress) for job in jobs.values()] + others
+        # MUFFIN comes last, since its kernels may still be compiling.
+        done = {name: self._run(jobs[name], progress) for name in sorted(jobs, key="muffin".__eq__)}
+        runs = [done[name] for name in jobs] + others
         dirty, psf = inputs.dirty, inputs.psf
         if inputs.is_from_visibilities:
             dirty, psf = (
@@ -95,11 +99,13 @@ class Contest:
         return replace(self.job, prefix=str(self.folder / name), settings=settings, outputs=outputs)
 
     def _run(self, job: FileJob | ImageJob, progress: Progress | None) -> Run:
-        """In a process of its own, so that its peak memory is its own."""
         label = LABELS[job.settings.deconvolver]
         logger.info("running %s", label)
         _compile(job.settings)
-        launch(job, job.settings.ranks or 1, progress)
+        if self.apart:
+            launch(job, job.settings.ranks or 1, progress)
+        else:
+            job(progress, ALONE)
         suffixes = ["model.fits", "residual.fits", "components.ecsv"]
         suffixes += ["error.fits"] * job.outputs.errors + ["regions.ecsv"] * bool(
             job.outputs.regions
@@ -110,10 +116,18 @@ class Contest:
         )
 
 
-def _compile(settings: Settings) -> None:
+def _compile(settings: Settings, **more: Any) -> None:
     """Fill the cache of kernels, so that the first use is not charged for them."""
     y, x = np.indices((2, 32, 32))[1:] - 16
-    psf = np.exp(-(x**2 + y**2) / 4)
+    psf, blob = (np.exp(-(x**2 + y**2) / width) for width in (4, 16))
+    dirty = np.roll(psf, 9, axis=2) + np.roll(blob, -6, axis=2) + 0.01 * np.sin(x * y)
     options = {name: getattr(settings, name) for name in ("deconvolver", "boundary", "precision")}
+    if settings.deconvolver == "muffin":
+        options["noise_model"] = "interferometer"
     with quietly():
-        deconvolve(np.roll(psf, 3, axis=2) + 0.01 * np.sin(x * y), psf, niter=40, **options)
+        deconvolve(dirty, psf, niter=20, **options, **more)
+
+
+def compile_iteration() -> None:
+    """MUFFIN's slowest kernels, without the survey's before them."""
+    _compile(Settings(), mu=0.1, gamma=0.1, noise=0.01, mask="none")

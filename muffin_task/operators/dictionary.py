@@ -53,7 +53,8 @@ class Dictionary:
                 self._filters[index] = daubechies.filter_table(name)
             self.size += count
             self._largest = max(self._largest, count)
-        spare_plane = shape[0] * shape[1] if "iuwt" in bases else 0
+        self._has_iuwt = "iuwt" in bases
+        spare_plane = shape[0] * shape[1] * self._has_iuwt
         self._layout = plan_layout(*shape, self._largest + spare_plane)
         self._scratch = Scratch()
         self._nothing = np.empty(0, dtype)
@@ -92,7 +93,7 @@ class Dictionary:
         weights = self._nothing if weights is None else weights
         return _step_dual(
             images, duals, band, rule, out, weights,
-            self._plan, self._filters, self._layout, work, record,
+            self._plan, self._filters, self._layout, work, record, self._has_iuwt or None,
         )  # fmt: skip
 
 
@@ -120,6 +121,7 @@ def _step_dual(
     layout: Layout,
     works: np.ndarray,
     record: np.ndarray,
+    iuwt: bool | None,  # given None, Numba does not compile its branches
 ) -> float:
     moved = 0.0
     for track in range(len(images)):
@@ -131,7 +133,7 @@ def _step_dual(
             work, dual = works[track], duals[track, band, start:stop]
             if taps:
                 daubechies.analyse(work, layout, filters[basis], taps, levels)
-            else:
+            elif iuwt is not None:
                 starlet.analyse(work, layout, levels)
             coefficients = work[layout.coefficients :]
             if track == 0:
@@ -142,7 +144,7 @@ def _step_dual(
                 follow_dual(coefficients, dual, rule, record[0], record[1], track)
             if taps:
                 daubechies.synthesise(work, layout, filters[basis], taps, levels, stop - start)
-            else:
+            elif iuwt is not None:
                 starlet.synthesise(work, layout, levels)
     for track in range(len(images)):
         for y in range(layout.height):

@@ -81,6 +81,7 @@ class Stamps:
 
         The kernels are centred, and zero beyond their edge.
         """
+        first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)  # one signature
         return _overlaps(self.origins, self.lengths, self.taps, first, second, kernels)
 
 
