@@ -9,6 +9,7 @@ import numpy as np
 
 from muffin_task import formats
 from muffin_task.errors import InputError
+from muffin_task.formats.casa_spelling import MJD_ZERO
 from muffin_task.formats.coordinates import Cards, stokes_step
 from muffin_task.formats.fits.cards import header_text
 from muffin_task.formats.measurement_set.correlations import recipe
@@ -102,7 +103,7 @@ class Dataset:
         ms = self.sets[0]
         field = next(iter(ms.fields.values()))
         seconds = int(min(part.start for part in ms.parts.values()))
-        start = np.datetime64("1858-11-17") + np.timedelta64(seconds, "s")
+        start = np.datetime64(MJD_ZERO, "s") + np.timedelta64(seconds, "s")
         cards: Cards = {"OBJECT": header_text(field.name), "DATE-OBS": str(start)}
         for telescope in ms.subtables.column("OBSERVATION", "TELESCOPE_NAME")[:1]:
             cards["TELESCOP"] = header_text(telescope)

@@ -10,7 +10,6 @@ from scipy.constants import speed_of_light
 
 from muffin_task.errors import InputError
 
-_DAY, _MJD_ZERO = 86400.0, 2400000.5
 _MOVING = {"LSRK": coordinates.LSRK, "LSRD": coordinates.LSRD}
 
 
@@ -20,7 +19,7 @@ def approach(frame: str, times: np.ndarray, site: np.ndarray, direction: np.ndar
     ``site`` is ITRF in metres, and ``direction`` a unit vector in ICRS.
     """
     moments, index = np.unique(np.nan_to_num(times), return_inverse=True)
-    return (1 + _velocity(frame, moments / _DAY, site) @ direction / speed_of_light)[index]
+    return (1 + _velocity(frame, moments / erfa.DAYSEC, site) @ direction / speed_of_light)[index]
 
 
 def _velocity(frame: str, days: np.ndarray, site: np.ndarray) -> np.ndarray:
@@ -36,7 +35,7 @@ def _velocity(frame: str, days: np.ndarray, site: np.ndarray) -> np.ndarray:
     orbit = coordinates.get_body_barycentric_posvel("earth", moments, "builtin")[1]
     velocity = orbit.xyz.to_value("m/s").T
     if frame == "TOPOCENT":
-        to_earth = erfa.c2t00b(_MJD_ZERO, days, _MJD_ZERO, days, 0, 0)
+        to_earth = erfa.c2t00b(erfa.DJM0, days, erfa.DJM0, days, 0, 0)
         velocity = velocity + np.cross([0, 0, 7.292115e-5], site) @ to_earth
     return velocity
 

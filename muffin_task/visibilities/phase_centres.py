@@ -1,12 +1,12 @@
 """Directions on the sky, and visibilities turned from one phase centre to another."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
-from astropy.coordinates import FK4, FK5, ICRS, Angle, Galactic, SkyCoord
+from astropy.coordinates import FK4, FK5, ICRS, Galactic, SkyCoord
 
 from muffin_task.errors import InputError
+from muffin_task.formats.casa_spelling import casa_angle
 
 Direction = tuple[float, float]  # longitude and latitude in radians
 
@@ -54,8 +54,8 @@ def parse_direction(text: str, target: str) -> Direction:
         if len(words) == 6:
             words = [":".join(words[:3]), ":".join(words[3:])]
         first, second = words
-        longitude = _angle(first, "deg" if frame == "GALACTIC" else "hourangle")
-        latitude = _angle(second, "deg")
+        longitude = float(casa_angle(first, "deg" if frame == "GALACTIC" else "hourangle").rad)
+        latitude = float(casa_angle(second).rad)
         if not (abs(latitude) <= np.pi / 2 and np.isfinite(longitude)):
             raise ValueError
     except (ValueError, TypeError, OverflowError):
@@ -74,10 +74,3 @@ def turned(uvw: np.ndarray, rotation: np.ndarray | None) -> tuple[np.ndarray, np
         return uvw, 1.0
     new = uvw @ rotation.T
     return new, np.exp(2j * np.pi * (uvw[..., 2] - new[..., 2]))
-
-
-def _angle(text: str, colons: str) -> float:
-    """``colons`` is the unit of 12:34:56. CASA writes degrees as 12.34.56.7."""
-    if dotted := re.fullmatch(r"([+-]?\d+)\.(\d+)\.([\d.]+)", text):
-        return float(Angle(":".join(dotted.groups()), "deg").rad)
-    return float((Angle(text, colons) if ":" in text else Angle(text)).rad)

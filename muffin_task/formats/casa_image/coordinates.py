@@ -4,7 +4,7 @@ casacore's own FITS export would copy the pixels, and straightens a tabular spec
 """
 
 import re
-from datetime import datetime, timedelta
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from astropy import units
 from astropy.wcs import WCS
 
 from muffin_task.formats.axis_layout import AxisLayout, find_layout
+from muffin_task.formats.casa_spelling import MJD_ZERO
 from muffin_task.formats.coordinates import (
     STOKES_CODES,
     VLA_FRAME,
@@ -47,7 +48,6 @@ _SPECSYS = {
     "CMB": "CMBDIPOL",
     "REST": "SOURCE",
 }
-_MJD_ZERO = datetime(1858, 11, 17)
 
 
 def read_layout(record: Record, lengths: list[int]) -> AxisLayout:
@@ -169,7 +169,7 @@ def _observation(record: Record) -> Cards:
         if record.get(name, "UNKNOWN") not in ("", "UNKNOWN"):
             cards[keyword] = record[name]
     if (date := record.get("obsdate")) and date["m0"]["value"] > 0:
-        cards["DATE-OBS"] = (_MJD_ZERO + timedelta(days=date["m0"]["value"])).isoformat()
+        cards["DATE-OBS"] = (MJD_ZERO + timedelta(days=date["m0"]["value"])).isoformat()
         cards["TIMESYS"] = date["refer"]
     if (pointing := record.get("pointingcenter")) and not pointing["initial"]:
         longitude, latitude = np.degrees(pointing["value"]).tolist()

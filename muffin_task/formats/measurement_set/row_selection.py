@@ -9,12 +9,12 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from muffin_task.errors import InputError
+from muffin_task.formats.casa_spelling import MJD_ZERO
 from muffin_task.formats.measurement_set.selection import Selection, run_of
 from muffin_task.formats.measurement_set.subtables import Subtables
 
 Columns = Callable[[str], np.ndarray]  # of some rows of the main table, by name
 
-EPOCH = datetime(1858, 11, 17)  # of the column TIME
 _DAY = 86400
 _MOMENT = re.compile(
     r"(?:(\d{4})[/-](\d\d?)[/-](\d\d?)(?:[/T ]|$))?(?:(\d\d?):(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?"
@@ -141,7 +141,7 @@ def _times(text: str, start: float) -> _Item:
             raise ValueError
         midnight = near // _DAY * _DAY
         if match[1]:
-            midnight = (datetime(*map(int, match.groups()[:3])) - EPOCH) / timedelta(seconds=1)  # type: ignore[arg-type]
+            midnight = (datetime(*map(int, match.groups()[:3])) - MJD_ZERO) / timedelta(seconds=1)  # type: ignore[arg-type]
         return midnight + float(np.dot([float(n or 0) for n in match.groups()[3:]], [3600, 60, 1]))
 
     try:

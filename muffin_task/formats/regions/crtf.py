@@ -16,6 +16,7 @@ from astropy.coordinates import Angle, SkyCoord
 from regions import PixCoord, PixelRegion
 
 from muffin_task.errors import InputError
+from muffin_task.formats.casa_spelling import casa_angle
 from muffin_task.formats.cube import Cube
 from muffin_task.formats.regions.region import Region, blaming, covered, sky_of
 
@@ -234,9 +235,6 @@ def _turn(text: str) -> Angle:
 
 
 def _angle(text: str, colons: str = "deg") -> Angle:
-    """``colons`` is the unit of 12:34:56. CASA writes degrees as 12.34.56.7."""
     if _BARE_NUMBER.fullmatch(text):
         raise InputError(f"{text} needs a unit, such as pix, arcsec or deg")
-    if dotted := re.fullmatch(r"([+-]?\d+)\.(\d+)\.([\d.]+)", text):
-        return Angle(":".join(dotted.groups()), "deg")
-    return Angle(text, colons) if ":" in text else Angle(text)
+    return casa_angle(text, colons)
