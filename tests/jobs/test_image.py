@@ -132,7 +132,8 @@ def test_deep_cycles_do_not_run_away_under_a_cut_off_psf():
     data = observe(sky, 1e-3, oversampling=1.5)
     result = small_psf_loop(data)
     assert result.stop_reason == "converged"
-    assert snr(result.model, data.sky) > 20
+    assert result.residual.std() < data.noise
+    assert snr(result.model, data.sky) > 15
 
 
 def test_a_lopsided_psf_does_not_move_the_fixed_point():

@@ -30,13 +30,12 @@ class DataTerms:
 
     observation: Observation
     psf: _PsfFacts
-    # A band of the model whose true sidelobes the data are already without. None if the estimate.
+    # A band of the model whose true sidelobes the data are already without, if there is one.
     base: Callable[[int], np.ndarray] | None = None
 
     @classmethod
     def of(cls, observation: Observation, base: Callable[[int], np.ndarray] | None) -> "DataTerms":
-        nothing = np.broadcast_to(observation.dtype.type(0), observation.shape)
-        return cls(observation, _PsfFacts(observation), base or (lambda _: nothing))
+        return cls(observation, _PsfFacts(observation), base)
 
     def with_data(self, data: np.ndarray) -> "DataTerms":
         return replace(self, observation=replace(self.observation, data=data))
@@ -62,7 +61,7 @@ class DataTerms:
         """A convex data term for models within ``support``, and the data that it should fit.
 
         The interferometer's term takes the PSF's symmetric part, or its completion. The data then
-        make up for the difference: at ``estimate``, or for the completion at the base.
+        make up for the difference at ``estimate``, or for the completion at the base if it has one.
         """
         given = observation = self.observation
         if not (white or given.periodic) and (
@@ -70,7 +69,8 @@ class DataTerms:
         ):
             self.psf.completion = self.psf.completion or complete(self.psf.whole)
             observation = replace(given, psf=self.psf.completion)
-            # A series of later estimates would be that of the indefinite PSF, and run away.
+            # Over many cycles, a series of estimates would be that of the indefinite PSF, and run
+            # away. Without a base, only the estimate can take out the completion's own error.
             if self.base is not None:
                 estimate = np.array([self.base(band) for band in range(given.bands)])
         data = given.data

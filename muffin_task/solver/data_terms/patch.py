@@ -92,11 +92,7 @@ def cut_out(
     """For the diffuse model's boxes, without the components. ``residual`` is what both leave."""
     observation, (tiling, model) = terms.observation, diffuse
     drawn, whole_base = fit.sky(components), terms.base
-    assert whole_base is not None
-
-    def base(band: int) -> np.ndarray:
-        return tiling.gather(whole_base(band) - drawn.plane(band))
-
+    base = whole_base and (lambda band: tiling.gather(whole_base(band) - drawn.plane(band)))
     if tiling.is_whole:
         terms = terms.with_data(observation.residual(drawn)) if len(components) else terms
         return replace(terms, base=base), Elsewhere()

@@ -61,7 +61,7 @@ class SupportFinder:
     def find(self, view: View, cube: np.ndarray, known: np.ndarray, sidelobes: float) -> np.ndarray:
         """``known``, and the emission of ``cube`` beyond it, in this rank's bands.
 
-        What is under ``sidelobes`` times the peak is left.
+        What is under ``sidelobes`` times the peak is left. With 0, nothing is taken for a sidelobe.
         """
         own, found = self._observation.share.own, np.array(np.broadcast_to(known, view.cube.shape))
         for runs, sharp in zip(view.runs, view.sharp_means, strict=True):
@@ -95,7 +95,7 @@ class SupportFinder:
             if signal.max() > lowest:
                 y, x = np.divmod(np.flatnonzero(signal > _OUTSKIRTS * lowest), signal.shape[1])
                 noise = view.local_noise(run, sharp).at(step * y, step * x)
-                spokes = _SPOKES * view.far_sidelobes.broad[step * y, step * x]
+                spokes = _SPOKES * bool(sidelobes) * view.far_sidelobes.broad[step * y, step * x]
                 threshold = np.maximum(np.maximum(ratio * limit * noise, lowest), spokes)
                 if self._positive and (signal[y, x] > threshold).any():
                     depth = -ndimage.minimum_filter(image, 2 * int(_NEARBY * scale / step) + 1)[
