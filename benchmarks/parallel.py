@@ -1,4 +1,8 @@
-"""Whole runs on two threads and on two ranks, over the same on one."""
+"""Whole runs on two threads and on two ranks, over the same on one; and what the ranks send."""
+
+from typing import Any
+
+import psutil
 
 from benchmarks.big_fields import Survey, image, make
 from benchmarks.common import SHARED, heading, row
@@ -6,18 +10,38 @@ from benchmarks.contests import scratch
 from benchmarks.defaults import muffin
 
 THREADS = ("--threads=1", "--threads=2")
-APART = {"MPIR_CVAR_NOLOCAL": "1"}  # MPICH then treats every rank as a node of its own
+# MPICH then treats every rank as a node of its own. Under UCX they would still share memory.
+APART = {
+    "MPIR_CVAR_NOLOCAL": "1",
+    "MPIR_CVAR_CH4_NETMOD": "ofi",
+    "FI_PROVIDER": "tcp",
+    "FI_TCP_IFACE": "lo",
+}
 
 
-def main() -> None:
-    heading("Field", "One thread, s", "Two threads", "Two ranks", "As if on two nodes")
+def apart(grid: dict[str, Any], ranks: int) -> tuple[dict[str, Any], str]:
+    """Also returns the megabytes that crossed the loopback interface."""
+    before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+    run = image(grid, f"--ranks={ranks}", **APART)
+    return run, f"{(psutil.net_io_counters(pernic=True)['lo'].bytes_sent - before) / 1e6:.0f}"
+
+
+def report(name: str, seconds: list[float], *more: str) -> None:
+    ratios = (f"{seconds[0] / other:.2f}×" for other in seconds[1:])
+    row(name, f"{seconds[0]:.0f}", *ratios, *more)
+
+
+def wide() -> None:
     with scratch():
         grid = make("wide")
-        runs = [image(grid, threads) for threads in THREADS]
-        runs += [image(grid, "--ranks=2", **variables) for variables in ({}, APART)]
-    report("`wide`", [run["elapsed"] for run in runs])
+        runs = [image(grid, option) for option in (*THREADS, "--ranks=2")]
+        last, sent = apart(grid, 2)
+    report("`wide`", [run["elapsed"] for run in (*runs, last)], sent)
+
+
+def others() -> None:
     with scratch():
-        grid = make(Survey(bands=1, channels=1, steps=192))
+        grid = make(Survey(bands=1, channels=2, steps=96))
         seconds = [image(grid, threads)["elapsed"] for threads in THREADS]
     report("one band of 2048²", seconds)
     with scratch():
@@ -26,5 +50,17 @@ def main() -> None:
     report("`galaxy`, 128² × 32", seconds)
 
 
-def report(name: str, seconds: list[float]) -> None:
-    row(name, f"{seconds[0]:.0f}", *(f"{seconds[0] / other:.2f}×" for other in seconds[1:]))
+def traffic() -> None:
+    heading("Ranks on 512² × 8", "Sent by all, MB")
+    with scratch():
+        grid = make(Survey(size=512, points=50, steps=12, channels=1))
+        sent = {ranks: apart(grid, ranks)[1] for ranks in (2, 4, 8)}
+    for figures in sent.items():
+        row(*figures)
+
+
+def main() -> None:
+    heading("Field", "One thread, s", "Two threads", "Two ranks", "As if on two nodes", "Sent, MB")
+    wide()
+    others()
+    traffic()

@@ -111,7 +111,7 @@ def _resolved(
     count, span = min(channels, _LINE_BANDS[-1]), float(np.ptp(frequencies))
     if count not in _LINE_BANDS or min(count, most) <= len(dataset.bands.frequencies):
         return Choice(imaging, [])
-    is_narrow = span < _NARROW * frequencies.mean() and widths.all()
+    is_narrow = bool(span < _NARROW * frequencies.mean() and widths.all())
     cell = max(max(imaging.shape) / _LINE_LOOK, 1) * dataset.cell
     look = _look(sources, imaging, _LINE_LOOK, cell, count, team)
     if look is None or not _has_line(look, is_narrow):

@@ -52,9 +52,9 @@ def test_metrics_are_those_of_the_cubes_and_the_page_stands_alone(halo, tmp_path
     assert methods["<i>$x^$"]["snr"] == pytest.approx(0)
 
     page = (tmp_path / "c/report.html").read_text()
-    assert len(sections(page)) == 7
+    assert len(sections(page)) == 8
     assert "&lt;b&gt;é &amp; co" in page
-    assert not re.search(r"<[bi]>|https?:|<script", page)
+    assert not re.search(r"<[bi]>|https?:|<script[^>]* src", page)
     assert "exists; use --overwrite" in fail("compare", *files[:2], "--out", tmp_path / "c")
 
 

@@ -103,6 +103,7 @@ def test_kind_and_level_of_noise_are_found(white, robust):
     np.testing.assert_allclose(result.noise, data.noise, rtol=0.05 if white else 0.3)
 
 
+@pytest.mark.quality
 def test_a_noisy_band_is_weighted_down():
     sky = galaxy(6)
     clean, psf, *_ = observe(sky, 0)

@@ -84,6 +84,7 @@ def test_errors_leave_the_model_alone_and_follow_the_unit_and_the_gaps():
 
 
 @pytest.mark.usefixtures("few_trials")
+@pytest.mark.quality
 def test_the_command_writes_errors_and_true_fluxes_and_shows_them(tmp_path):
     ms = write_set(tmp_path / "a.ms", types=(9, 10, 11, 12))
     fits.writeto(tmp_path / "pb.fits", np.full((48, 48), 0.5, "f4"))
@@ -187,12 +188,12 @@ def test_ranks_give_the_same_errors(tmp_path):
     )
     cubes = [tmp_path / f"s.{kind}.fits" for kind in ("dirty", "psf")]
     for ranks in (1, 2):
-        options = ["--regions", "circle[[24pix,24pix],9pix]", "--alpha", "--precision", "float64"]
+        options = ["--regions", "circle[[24pix,24pix],9pix]", "--alpha"]
         succeed("deconvolve", *cubes, *options, "--ranks", ranks, "--out", tmp_path / str(ranks))
     for kind in ("error", "alpha.error"):
         one, two = (fits.getdata(tmp_path / f"{ranks}.{kind}.fits") for ranks in (1, 2))
         assert np.isfinite(one).any()
-        np.testing.assert_allclose(two, one, rtol=1e-3)
+        np.testing.assert_allclose(two, one, rtol=1e-5)
     one, two = (Table.read(tmp_path / f"{ranks}.regions.ecsv") for ranks in (1, 2))
     for column in ("flux", "flux_error", "alpha_error"):
-        np.testing.assert_allclose(two[column], one[column], rtol=1e-3)
+        np.testing.assert_allclose(two[column], one[column], rtol=1e-5)

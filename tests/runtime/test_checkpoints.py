@@ -41,7 +41,14 @@ def unfinished(tmp_path):
     return options
 
 
-@pytest.mark.parametrize("name", ["components", "small_psf_and_gaps", "white", "paper"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(pytest.param(n, marks=pytest.mark.quality) for n in ("components", "small_psf_and_gaps")),
+        "white",
+        "paper",
+    ],
+)
 def test_stopping_again_and_again_changes_nothing(name, serial, tmp_path, monkeypatch):
     shrink_limits(monkeypatch.setattr)
     (dirty, psf, *_), options = CASES[name]()
@@ -137,6 +144,7 @@ def edit_manifest(folder, change):
     path.write_text(json.dumps(manifest))
 
 
+@pytest.mark.quality
 def test_another_version_carries_on_without_the_workspace(tmp_path, caplog):
     caplog.set_level("INFO")
     (dirty, psf, *_), _ = CASES["defaults"]()

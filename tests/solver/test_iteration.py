@@ -91,6 +91,7 @@ def test_paper_weights_are_the_inverse_norms_of_the_estimate():
         {"noise_model": "interferometer", "mu": 0.05, "gamma": 0.1, "mask": np.tri(32, k=4)},
     ],
 )
+@pytest.mark.quality
 def test_fast_and_paper_solvers_reach_the_same_minimiser(options):
     periodic = "boundary" in options
     dirty, psf, *_ = observe(galaxy(2, (32, 32)), 0.1, robust=-1, periodic=periodic)

@@ -130,6 +130,7 @@ def tuned(data):
     return solve(data)
 
 
+@pytest.mark.quality
 def test_four_starts_end_alike(data, tuned):
     for mu, gamma in [(10, 10), (10, 0.1), (0.1, 10), (0.1, 0.1)]:
         result = solve(data, start_mu=mu * tuned.mu, start_gamma=gamma * tuned.gamma)
