@@ -117,8 +117,9 @@ def cleaned_core(tmp_path_factory, layout, casa_log):
 def assert_lists_the_core_once(name, sky):
     table = Table.read(f"{name}.components.ecsv")
     (core,) = table[np.hypot(table["x"] - bright_core.X, table["y"] - bright_core.Y) < 1.5]
-    np.testing.assert_allclose([core["x"], core["y"]], [bright_core.X, bright_core.Y], atol=0.02)
-    np.testing.assert_allclose(core["flux"], sky.flux, rtol=0.02)
+    # The data hardly tell the core from the galaxy's peak beneath it, of 2% of its flux a pixel.
+    np.testing.assert_allclose([core["x"], core["y"]], [bright_core.X, bright_core.Y], atol=0.03)
+    np.testing.assert_allclose(core["flux"], sky.flux, rtol=0.03)
 
 
 def test_a_bright_core_between_pixels(cleaned_core, tmp_path):

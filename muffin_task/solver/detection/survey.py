@@ -50,7 +50,7 @@ _SETTLED_MODEL = 0.02  # relative change in one round
 _SETTLED_SUPPORT = 0.01  # growth in one round
 _CALM_EPOCHS = 6  # how long to wait for the model once all else has settled
 _MAX_ASYMMETRY = 0.1
-_STEADY_NOISE = 0.85  # an earlier survey stands while the noise keeps this part of its level
+_STEADY_NOISE = 0.85  # an earlier survey stands while every band's noise keeps this part
 _SAMPLE = np.s_[:, ::2, ::3]  # of the residual, for its change
 _THRESHOLD = 5.0  # about that of a detection, in σ
 
@@ -170,7 +170,7 @@ class Survey:
         return self._outcome
 
     def _confirms(self, earlier: Detection) -> bool:
-        steady = self._share.median(self._noise.levels / earlier.noise) > _STEADY_NOISE
+        steady = not self._share.any(self._noise.levels < _STEADY_NOISE * earlier.noise)
         same = self._sky.sum() <= (1 + _SETTLED_SUPPORT) * earlier.sky.sum()
         return steady and same and not earlier.is_shallow
 
