@@ -15,6 +15,8 @@ from tests.simulated import blob, convolve, distance, galaxy, observe, points, s
 
 UNTUNED = {"tuning": "none", "threads": 1}
 
+TUNED_ALIKE = 1e-2  # tuning turns a change in the last digit into some parts in 1,000
+
 
 @pytest.fixture(scope="module")
 def data():
@@ -50,14 +52,14 @@ def test_result_does_not_depend_on_threads_and_leaves_its_input_alone(data, resu
 @pytest.mark.parametrize("scale", [1e-6, 1e6, 1e-30])
 def test_scaling_the_input_scales_the_model(data, result, scale):
     scaled = deconvolve(scale * data.dirty, data.psf, threads=1)
-    assert distance(scaled.model.astype(float) / scale, result.model) < 3e-3
+    assert distance(scaled.model.astype(float) / scale, result.model) < TUNED_ALIKE
     assert scaled.mu / scale == pytest.approx(result.mu, rel=0.02)
 
 
 def test_psf_peak_need_not_be_one(data, result):
     peaks = np.array([250.0, 3, 0.01, 40])[:, None, None]
     scaled = deconvolve(peaks * data.dirty, peaks * data.psf, threads=1)
-    assert distance(scaled.model, result.model) < 3e-3
+    assert distance(scaled.model, result.model) < TUNED_ALIKE
     np.testing.assert_allclose(scaled.noise, peaks.ravel() * result.noise, rtol=0.01)
 
 
