@@ -1,18 +1,22 @@
 """Fields like `wide` and `line` of ../shared/tools/fields.py, at any size."""
 
 import json
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.io import fits
 
 from benchmarks.contests import tool
 from benchmarks.defaults import muffin
 from muffin_task import Settings
 from muffin_task.jobs.from_visibilities import ImageJob
+from muffin_task.operators.tiling import Tiling
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.outputs import OutputOptions
+from muffin_task.solver.memory import atlas_memory
 
 
 class Survey(NamedTuple):
@@ -63,14 +67,17 @@ def make(field: Survey | LineCube | str) -> dict[str, Any]:
 
 
 def image(grid: dict[str, Any], *options: str, **variables: str) -> dict[str, Any]:
-    """The summary of ``muffin image`` on field.ms, with the ``elapsed`` seconds of the command."""
-    given = [f"--{name}={value}" for name, value in grid.items()]
+    """The summary of ``muffin image`` on field.ms, with its ``elapsed`` and ``cpu`` seconds."""
+    given, before = [f"--{name}={value}" for name, value in grid.items()], sum(os.times()[2:4])
     elapsed = muffin("image", "field.ms", *given, *options, "--out=m", "--overwrite", **variables)
-    return json.loads(Path("m.summary.json").read_text()) | {"elapsed": elapsed}
+    times = {"elapsed": elapsed, "cpu": sum(os.times()[2:4]) - before}
+    return json.loads(Path("m.summary.json").read_text()) | times
 
 
 def memory_figures(grid: dict[str, Any], summary: dict[str, Any]) -> list[str]:
-    """The peak and its estimate, in MB."""
-    settings = Settings(threads=summary["settings"]["threads"])
+    """The peak in MB, and the sum of the estimates made at the start and for the atlas."""
+    settings, bands = Settings(threads=summary["settings"]["threads"]), summary["shape"][0]
     job = ImageJob(["field.ms"], None, Imaging(**grid), settings, OutputOptions())
-    return [f"{size / 1e6:.0f}" for size in (summary["peak_memory"], job.memory())]
+    atlas = Tiling.around(fits.getdata("m.diffuse.fits")[0].any(axis=0)).shape
+    estimate = job.memory() + atlas_memory(atlas, bands, settings, bands, settings.threads)
+    return [f"{size / 1e6:.0f}" for size in (summary["peak_memory"], estimate)]

@@ -11,14 +11,14 @@ FIELDS = {
 
 
 def main() -> None:
-    heading("Field", "Minutes", "Peak, MB", "Estimate, MB", "Components", "Residual's peak, σ")
+    heading("Field", "CPU minutes", "Peak, MB", "Estimate, MB", "Components", "Residual's peak, σ")
     for name, field in FIELDS.items():
         with scratch():
             run = image(grid := make(field), "--threads=1")
             memory = memory_figures(grid, run)
         row(
             name,
-            f"{run['elapsed'] / 60:.0f}",
+            f"{run['cpu'] / 60:.0f}",
             *memory,
             run["components"],
             f"{run['peak_sigma']:.1f}",
