@@ -75,9 +75,9 @@ def image(grid: dict[str, Any], *options: str, **variables: str) -> dict[str, An
 
 
 def memory_figures(grid: dict[str, Any], summary: dict[str, Any]) -> list[str]:
-    """The peak in MB, and the sum of the estimates made at the start and for the atlas."""
+    """In MB: the peak, and the estimates that are checked at the start and for the atlas."""
     settings, bands = Settings(threads=summary["settings"]["threads"]), summary["shape"][0]
     job = ImageJob(["field.ms"], None, Imaging(**grid), settings, OutputOptions())
     atlas = Tiling.around(fits.getdata("m.diffuse.fits")[0].any(axis=0)).shape
-    estimate = job.memory() + atlas_memory(atlas, bands, settings, bands, settings.threads)
-    return [f"{size / 1e6:.0f}" for size in (summary["peak_memory"], estimate)]
+    estimates = job.memory(), atlas_memory(atlas, bands, settings, bands, settings.threads)
+    return [f"{summary['peak_memory'] / 1e6:.0f}", " / ".join(f"{e / 1e6:.0f}" for e in estimates)]

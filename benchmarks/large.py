@@ -11,7 +11,7 @@ FIELDS = {
 
 
 def main() -> None:
-    heading("Field", "CPU minutes", "Peak, MB", "Estimate, MB", "Components", "Residual's peak, σ")
+    heading("Field", "CPU minutes", "Peak, MB", "Estimates, MB", "Components", "Residual's peak, σ")
     for name, field in FIELDS.items():
         with scratch():
             run = image(grid := make(field), "--threads=1")

@@ -15,7 +15,7 @@ FIELDS = {
 
 
 def main() -> None:
-    heading("Ten times the", "Seconds", "Times", "Peak, MB", "Estimate, MB", "Times")
+    heading("Ten times the", "Seconds", "Times", "Peak, MB", "Estimates, MB", "Times")
     runs = []
     for name, field in FIELDS.items():
         with scratch():
