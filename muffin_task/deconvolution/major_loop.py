@@ -5,34 +5,26 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from muffin_task.deconvolution.checkpoint.keeper import Keeper
 from muffin_task.deconvolution.interference import discount_ruined, excess_noise
-from muffin_task.deconvolution.norms import energy, finite_part, mean_flux
+from muffin_task.deconvolution.levels import IMPROVEMENT, is_slight, levels_of
+from muffin_task.deconvolution.norms import finite_part, mean_flux
 from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Parts, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
 from muffin_task.deconvolution.verdict import judge
 from muffin_task.errors import DivergenceError
-from muffin_task.runtime.team import by_rows
 
 logger = logging.getLogger(__name__)
 
-_IMPROVEMENT = 0.01  # a cycle must lower the residual's rms by this part for another to follow
-_WORSENING = 0.1  # and it is undone if it raises the rms by this part
-_AS_PREDICTED = 0.05  # of the rms; with so little surprise the next cycle would see the same data
+_WORSENING = 0.1  # a cycle that raises the residual's rms by this part is undone
 
 # Gives the residual that a model leaves in the visibilities, as a new cube.
 ResidualOf = Callable[[np.ndarray, Parts], np.ndarray]
-
-
-class _Levels(NamedTuple):
-    rms: float
-    mean_rms: float  # of the mean over the bands
-    peak: float
 
 
 def run_major_loop(
@@ -86,7 +78,7 @@ def _close_cycle(
         exact[np.isnan(predicted)] = np.nan
     # A ruined band would hide the progress of all the others.
     ruined = excess_noise(task.share, residual, psf)[task.share.slice] > 1
-    levels = partial(_levels, task, ruined)
+    levels = partial(levels_of, task.share, ruined)
     old, new = levels(before.residual), levels(residual)
     flux = mean_flux(task.share, minor.model)
     logger.info(
@@ -118,12 +110,8 @@ def _close_cycle(
     elif minor.stop_reason == "deferred":
         pass
     elif (
-        new.rms >= (1 - _IMPROVEMENT) * old.rms
-        and new.mean_rms >= (1 - _IMPROVEMENT) * old.mean_rms
-    ) or (
-        minor.stop_reason == "converged"
-        and levels(residual, minor.residual).rms < _AS_PREDICTED * new.mean_rms
-    ):
+        new.rms >= (1 - IMPROVEMENT) * old.rms and new.mean_rms >= (1 - IMPROVEMENT) * old.mean_rms
+    ) or (minor.stop_reason == "converged" and is_slight(levels(residual, minor.residual), new)):
         reason = "converged"
     done = before.history[-1]["iteration"] if before.history else 0
     history: list[Any] = [
@@ -148,26 +136,3 @@ def _close_cycle(
         timings=before.timings
         | {k: seconds + before.timings.get(k, 0) for k, seconds in timings.items()},
     )
-
-
-def _levels(
-    task: Task, ruined: np.ndarray, residual: np.ndarray, less: np.ndarray | None = None
-) -> _Levels:
-    share, total = task.share, np.zeros(residual.shape[1:])
-    sums = np.zeros((len(residual), 2, len(total)))
-
-    def add(band: int, plane: np.ndarray, other: np.ndarray | None, rows: slice) -> None:
-        known = (plane[rows] if other is None else plane[rows] - other[rows]).astype(float)
-        known[np.isnan(known)] = 0
-        total[rows] += known
-        sums[band, :, rows] = np.einsum("yx,yx->y", known, known), np.count_nonzero(known, axis=1)
-
-    for band in np.flatnonzero(~ruined).tolist():
-        other = None if less is None else less[band]
-        by_rows(partial(add, band, residual[band], other), len(total), total.size)
-    squares, counts = share.gather(sums.sum(axis=2)).T
-    if not counts.any():
-        return _Levels(0.0, 0.0, 0.0)
-    mean = share.add([total], total.shape) / np.count_nonzero(counts)
-    rms, mean_rms = np.sqrt([squares.sum() / counts.sum(), energy(mean) / counts.max()]).tolist()
-    return _Levels(rms, mean_rms, float(np.abs(mean).max()))
