@@ -16,7 +16,6 @@ from muffin_task.runtime.team import Team, on_spare_threads
 logger = logging.getLogger(__name__)
 
 _SYMMETRY_REACH = 32  # pixels from the centre; farther out, wide-field terms break the symmetry
-_NEAR, _FAR = 16, 128  # pixels; sidelobes are measured between these
 _ROUNDING = 16  # in units of the last place
 
 
@@ -24,7 +23,6 @@ class PsfTraits(NamedTuple):
     """Of all bands, for an image of some size."""
 
     beam: float  # the FWHM, in pixels, of a round beam with the area of a typical main lobe
-    sidelobes: float  # their rms, in the worst band
     is_even: bool  # it reaches across the image, and is symmetric to within rounding
     is_cut_off: bool  # it ends within the image, and is not as good as zero there
 
@@ -58,7 +56,6 @@ def traits_of(psf: Psf, shape: Shape, dtype: np.dtype, share: Share, team: Team)
     live, spans = np.flatnonzero(psf.peaks).tolist(), psf.spans(shape)
     sample = share.sample(np.flatnonzero(share.gather(psf.peaks)), 16)
     areas = [_lobe_area(psf, band, shape) for band in sample]
-    levels = [_sidelobes(psf, band) for band in sample]
 
     def is_odd(band: int) -> bool:
         plane = psf.window(
@@ -73,7 +70,6 @@ def traits_of(psf: Psf, shape: Shape, dtype: np.dtype, share: Share, team: Team)
 
     return PsfTraits(
         float(np.sqrt(4 / np.pi * share.median(areas))),
-        float(share.gather(levels).max()),
         spans and not share.any(team.map(is_odd, live)),
         not spans and share.any(list(map(is_loud, live))),
     )
@@ -85,12 +81,6 @@ def _lobe_area(psf: Psf, band: int, shape: Shape, side: int = 64) -> int:
     lobe = labels == labels.flat[window.argmax()]
     is_cut = side < max(shape) and (lobe[[0, -1]].any() or lobe[:, [0, -1]].any())
     return _lobe_area(psf, band, shape, 4 * side) if is_cut else int(lobe.sum())
-
-
-def _sidelobes(psf: Psf, band: int) -> float:
-    window = psf.padded(band, (2 * _FAR, 2 * _FAR), np.dtype(float))
-    window[_FAR - _NEAR : _FAR + _NEAR, _FAR - _NEAR : _FAR + _NEAR] = 0
-    return float(np.sqrt(np.sum(window**2) / max(np.count_nonzero(window), 1)))
 
 
 def refuse_swapped(dirty: np.ndarray, psf: np.ndarray, share: Share) -> None:

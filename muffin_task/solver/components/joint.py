@@ -6,11 +6,11 @@ from scipy import ndimage
 from muffin_task.operators.tiling import Tiled, Tiling
 from muffin_task.sky.components import WIDEST, Components, Stamps
 from muffin_task.solver.components.fit import ComponentFit
+from muffin_task.solver.data_terms.coupling import coupling
 from muffin_task.solver.iteration.embedded import Embedded
 from muffin_task.solver.iteration.primal_dual import Iteration
 
 _LONGEST_SHIFT = 0.5
-_WEAK_COUPLING = 0.5  # boxes meet only between epochs, which converges while this is below 1
 
 
 def tiling_for(
@@ -25,9 +25,8 @@ def tiling_for(
     covered |= fit.stamps(components[covered[components.pixels]]).footprint(observation.shape)
     if old is not None and old.holds(covered):
         return old
-    # The norm of a random matrix of sidelobes between so many beams, against a PSF's 1.
-    coupling = 2 * observation.traits.sidelobes * np.sqrt(covered.sum()) / matched.beam
-    return Tiling.around(covered, apart=coupling < _WEAK_COUPLING)
+    # Boxes meet only between epochs, which converges while their coupling is below 1.
+    return Tiling.around(covered, apart=coupling(observation, covered) < 1)
 
 
 class JointSky:
