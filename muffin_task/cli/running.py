@@ -6,12 +6,14 @@ from muffin_task.cli.reporting import reporting
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.environment import launched_world
 from muffin_task.runtime.launch import Job, launch
+from muffin_task.runtime.memory import keep_freed_memory
 from muffin_task.runtime.ranks import joining
 
 Value = TypeVar("Value")
 
 
 def run_job(job: Job[Value], settings: Settings, quiet: bool) -> Value:
+    keep_freed_memory()
     comm = launched_world(settings.ranks)
     with reporting(settings.iteration_limit, quiet) as progress:
         if comm is None and settings.ranks is not None and settings.ranks > 1:

@@ -1,6 +1,7 @@
 """How much memory this process has taken, and how much more it may."""
 
 import contextlib
+import ctypes
 import resource
 from pathlib import Path
 
@@ -9,6 +10,18 @@ import psutil
 from muffin_task.runtime.limits import memory_limits
 
 RUNTIME = 250e6  # bytes for the libraries and the compiler
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for mallopt
+
+
+def keep_freed_memory() -> None:
+    """Only for a process of our own. glibc would hand each freed image back to the system.
+
+    Taking its pages anew costs a tenth of a run on small images.
+    """
+    with contextlib.suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_TRIM_THRESHOLD, 256 << 20)
 
 
 def peak_memory() -> int:

@@ -14,6 +14,7 @@ from typing import Any
 from muffin_task.runtime import parcel
 from muffin_task.runtime.environment import launched_as, launched_world
 from muffin_task.runtime.launch import EVENT, JOB, LIFELINE, OUTCOME
+from muffin_task.runtime.memory import keep_freed_memory
 from muffin_task.runtime.ranks import joining, portable
 
 
@@ -37,6 +38,7 @@ def _end_with_the_caller(folder: Path) -> None:
 
 def main(folder: Path) -> None:
     threading.Thread(target=_end_with_the_caller, args=[folder], daemon=True).start()
+    keep_freed_memory()
     rank = launched_as()[0]
     try:
         with joining(launched_world(None)) as ranks:

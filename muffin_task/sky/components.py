@@ -161,20 +161,26 @@ class Pen:
 
     def _make_series(self, axis: int, length: int) -> np.ndarray:
         """``(pixel from −1, order, value or derivative, tap)``"""
-        amplitudes, angles = self._amplitudes[axis], np.pi * (np.arange(_ORDERS) + 0.5) / _ORDERS
+        amplitudes = self._amplitudes[axis]
         solver = np.linalg.pinv((_fringes(np.arange(length)) * amplitudes).T) * amplitudes
-        nodes = (np.arange(-1, length)[:, None] + (np.cos(angles) + 1) / 2).ravel()
-        targets = np.stack([_fringes(nodes), _fringes(nodes, derivative=True)], axis=1)
-        values = np.einsum("kdf,nf->kdn", targets, solver).reshape(-1, _ORDERS, 2, length)
-        weights = np.cos(np.outer(range(_ORDERS), angles)) * (2 / _ORDERS)
-        weights[0] /= 2
-        return np.einsum("oj,pjdn->podn", weights, values)
+        return np.einsum("podf,nf->podn", _fringe_series()[: length + 1], solver)
 
     def _error(self, axis: int, reach: int) -> float:
         """The rms error in the visibilities of a point half way between two pixels."""
         middle = np.array([reach - 0.5])
         drawn = self._taps(axis, 2 * reach, middle)[0, 0] @ _fringes(np.arange(2 * reach))
         return float(np.linalg.norm((drawn - _fringes(middle)) * self._amplitudes[axis]))
+
+
+@cache
+def _fringe_series() -> np.ndarray:
+    """``(pixel from −1, order, value or derivative, fringe)``: `_fringes` as Chebyshev series."""
+    angles = np.pi * (np.arange(_ORDERS) + 0.5) / _ORDERS
+    nodes = (np.arange(-1, WIDEST)[:, None] + (np.cos(angles) + 1) / 2).ravel()
+    values = np.stack([_fringes(nodes), _fringes(nodes, derivative=True)], axis=1)
+    weights = np.cos(np.outer(range(_ORDERS), angles)) * (2 / _ORDERS)
+    weights[0] /= 2
+    return np.einsum("oj,pjdf->podf", weights, values.reshape(WIDEST + 1, _ORDERS, 2, -1))
 
 
 def _fringes(places: np.ndarray, derivative: bool = False) -> np.ndarray:
