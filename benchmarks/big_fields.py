@@ -3,6 +3,7 @@
 import json
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from muffin_task.jobs.from_visibilities import ImageJob
 from muffin_task.operators.tiling import Tiling
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.outputs import OutputOptions
-from muffin_task.solver.memory import atlas_memory
+from muffin_task.solver.memory import estimate_memory
 
 
 class Survey(NamedTuple):
@@ -75,9 +76,11 @@ def image(grid: dict[str, Any], *options: str, **variables: str) -> dict[str, An
 
 
 def memory_figures(grid: dict[str, Any], summary: dict[str, Any]) -> list[str]:
-    """In MB: the peak, and the estimates that are checked at the start and for the atlas."""
+    """In MB: the peak, and the estimates at the start and once the diffuse emission is known."""
     settings, bands = Settings(threads=summary["settings"]["threads"]), summary["shape"][0]
-    job = ImageJob(["field.ms"], None, Imaging(**grid), settings, OutputOptions())
+    start = ImageJob(["field.ms"], None, Imaging(**grid), settings, OutputOptions()).memory()
     atlas = Tiling.around(fits.getdata("m.diffuse.fits")[0].any(axis=0)).shape
-    estimates = job.memory(), atlas_memory(atlas, bands, settings, bands, settings.threads)
-    return [f"{summary['peak_memory'] / 1e6:.0f}", " / ".join(f"{e / 1e6:.0f}" for e in estimates)]
+    shapes = summary["shape"], (bands, 2 * grid["imsize"], 2 * grid["imsize"])
+    estimate = partial(estimate_memory, *shapes, settings, bands, settings.threads)
+    later = start + estimate(atlas) - estimate()
+    return [f"{summary['peak_memory'] / 1e6:.0f}", f"{start / 1e6:.0f} / {later / 1e6:.0f}"]

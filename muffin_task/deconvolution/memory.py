@@ -24,16 +24,23 @@ def needed_memory(
     return estimate((share.bands, *shape[1:]), psf_shape, settings, len(share.own), threads)
 
 
-def check_memory(needed: float, shape: tuple[int, ...], share: Share) -> None:
-    what = f"a cube of {' × '.join(map(str, (share.bands, *shape[1:])))}"
-    require_memory(needed, what, share.ranks, "use fewer bands, pixels or bases")
+class Room:
+    """The memory that is free for a rank now, which has to hold all that it goes on to do."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks = ranks
+        self._available = available_memory(len(ranks.neighbours) if ranks.size > 1 else 1)
+
+    def require(self, needed: float, what: str, advice: str) -> None:
+        if needed > self._available:
+            where = f" on each of {self._ranks.size} ranks" if self._ranks.size > 1 else ""
+            raise InputError(
+                f"{what} needs about {needed / 1e9:,.1f} GB of memory{where}, and "
+                f"{self._available / 1e9:,.1f} GB is available; {advice}, or more machines"
+            )
 
 
-def require_memory(needed: float, what: str, ranks: Ranks, advice: str) -> None:
-    available = available_memory(len(ranks.neighbours) if ranks.size > 1 else 1)
-    if needed > available:
-        where = f" on each of {ranks.size} ranks" if ranks.size > 1 else ""
-        raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory{where}, and "
-            f"{available / 1e9:,.1f} GB is available; {advice}, or more machines"
-        )
+def check_memory(needed: float, shape: tuple[int, ...], share: Share) -> Room:
+    what, room = f"a cube of {' × '.join(map(str, (share.bands, *shape[1:])))}", Room(share.ranks)
+    room.require(needed, what, "use fewer bands, pixels or bases")
+    return room

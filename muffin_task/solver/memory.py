@@ -1,20 +1,24 @@
 """How much memory MUFFIN takes: a little for the whole image, and much for the atlas."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from muffin_task.deconvolution.memory import require_memory
-from muffin_task.deconvolution.protocol import Task
+from muffin_task.deconvolution.memory import check_memory, needed_memory
+from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.operators.convolution import Shape
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.cold import resident
 from muffin_task.runtime.memory import RUNTIME
+from muffin_task.solver.detection.coarse_prior import COARSE_BASES
 from muffin_task.solver.tuning.richest_part import tuning_shape
 
 # benchmarks/memory.py compares the estimate with measurements.
 # In whole cubes.
 _SURVEY = 3.3  # the residual, its sharp view with the means of its bands, and masks
+_BESIDE_SOLVING = 0.5  # masks
 _COLD = (1, 2, 1, 1)  # the data, the PSF's spectra, and a restored cube with its sharp view
 # In whole images.
 _IMAGES, _IMAGES_OF_A_THREAD = 36, 12
@@ -47,7 +51,8 @@ def estimate_memory(
         isinstance(settings.mask, str) and settings.mask == "none"
     )
     atlas = atlas or ((0, 0) if has_atlas else (height, width))
-    solving = atlas_memory(atlas, all_bands, settings, bands, threads)
+    on_atlas = partial(_atlas_memory, atlas, all_bands, settings, bands, threads)
+    solving = on_atlas(settings.bases, len(settings.tuned))
     kept = sum(resident(n * bands * image) for n in _COLD[:2])
     kept += bands * image * sum(cube is not None for cube in (settings.start_model, settings.truth))
     if not is_periodic and min(psf_shape[1] - 2 * height, psf_shape[2] - 2 * width) < -1:
@@ -61,29 +66,44 @@ def estimate_memory(
     images = (_IMAGES + _IMAGES_OF_A_THREAD * threads) * image
     if atlas == (height, width):
         return RUNTIME + kept + images / (1 + is_periodic) + solving
-    return RUNTIME + kept + images + surveying + solving
+    surveying += on_atlas(COARSE_BASES, 0)
+    return RUNTIME + kept + images + max(surveying, solving + _BESIDE_SOLVING * bands * image)
 
 
-def atlas_memory(
-    atlas: Shape, all_bands: int, settings: Settings, bands: int, threads: int
+def _atlas_memory(
+    atlas: Shape,
+    all_bands: int,
+    settings: Settings,
+    bands: int,
+    threads: int,
+    bases: Sequence[str],
+    tuned: int,
 ) -> float:
-    duals = sum(_IUWT_PLANES if name == "iuwt" else 1 for name in settings.bases)
+    duals = sum(_IUWT_PLANES if name == "iuwt" else 1 for name in bases)
     term, shared = _PERIODIC if settings.boundary == "periodic" else _LINEAR, bands < all_bands
     images = bands * (_COMMON + term + _TRACK + duals + shared * _EXCHANGE)
     if settings.applied_reweighting == "local":
         images += duals * (3 + 2 * shared + threads)
     values = images * math.prod(atlas)
-    if settings.tuned:
-        tracks, part = 2 * (1 + len(settings.tuned)), math.prod(tuning_shape(all_bands, atlas))
+    if tuned:
+        tracks, part = 2 * (1 + tuned), math.prod(tuning_shape(all_bands, atlas))
         held = _COMMON * math.prod(atlas)
         values = max(values, bands * (held + part * (tracks * (_TRACK + duals + 2) + _LINEAR)))
     return values * np.dtype(settings.precision).itemsize
 
 
-def check_atlas(atlas: Shape, task: Task) -> None:
-    """Refuse one that the memory still free cannot hold."""
-    settings, share = task.settings, task.share
-    threads = min(len(share.own), share.ranks.threads(settings.threads))
-    needed = atlas_memory(atlas, share.bands, settings, len(share.own), threads)
-    what = f"diffuse emission over {atlas[0]} × {atlas[1]} pixels and {share.bands} bands"
-    require_memory(needed, what, share.ranks, "use a tight mask, fewer bands or bases")
+class MemoryGuard:
+    """Refuses a cube that cannot fit: at once, and again when its diffuse emission is known."""
+
+    def __init__(self, cycle: Cycle, task: Task) -> None:
+        self._shapes, self._task = (cycle.residual.shape, cycle.psf.shape), task
+        self._room = check_memory(self._needed(None), cycle.residual.shape, task.share)
+
+    def check(self, atlas: Shape) -> None:
+        bands = self._task.share.bands
+        what = f"diffuse emission over {atlas[0]} × {atlas[1]} pixels and {bands} bands"
+        self._room.require(self._needed(atlas), what, "use a tight mask, fewer bands or bases")
+
+    def _needed(self, atlas: Shape | None) -> float:
+        estimate = partial(estimate_memory, atlas=atlas)
+        return needed_memory(estimate, *self._shapes, self._task.settings, self._task.share)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -19,13 +20,13 @@ from muffin_task.solver.components.joint import JointSky, tiling_for
 from muffin_task.solver.components.matched_filter import MatchedFilter
 from muffin_task.solver.data_terms.choice import DataTerms
 from muffin_task.solver.data_terms.patch import Patch, Sky, make_patch
-from muffin_task.solver.detection.detection import Detection
+from muffin_task.solver.detection.detection import Detection, announce
 from muffin_task.solver.detection.survey import Survey, component_fit
 from muffin_task.solver.finishing import describe_sky, finish_sky
 from muffin_task.solver.iteration.epochs import Epochs
 from muffin_task.solver.iteration.step_sizes import AdaptiveSteps, StepRule
 from muffin_task.solver.iteration.stopping import History, Monitor
-from muffin_task.solver.memory import check_atlas
+from muffin_task.solver.memory import MemoryGuard
 from muffin_task.solver.priors.debiasing import debias
 from muffin_task.solver.priors.refining import Refining
 from muffin_task.solver.priors.regularisation import Regularisation, Weights
@@ -36,7 +37,7 @@ from muffin_task.solver.tuning.self_tuning import (
     SelfTuning,
     choose_descent,
 )
-from muffin_task.solver.warm_start import WarmStart, variables_of
+from muffin_task.solver.warm_start import WarmStart, sample_of, variables_of
 
 logger = logging.getLogger(__name__)
 
@@ -57,12 +58,18 @@ class MinorCycle:
     """Each stage's arrays go before the next one's come, which sets the peak memory."""
 
     def __init__(
-        self, terms: DataTerms, task: Task, warm: WarmStart | None, resumed: Snapshot, pause: Pause
+        self,
+        terms: DataTerms,
+        task: Task,
+        warm: WarmStart | None,
+        resumed: Snapshot,
+        pause: Pause,
+        guard: MemoryGuard,
     ) -> None:
         self._terms, self._observation, self._warm = terms, terms.observation, warm
         self._settings, self._share, self._progress = task.settings, task.share, task.progress
         self._overrides = check_overrides(self._settings, self._observation)
-        self._task, self._resumed, self._pause = task, resumed, pause
+        self._task, self._resumed, self._pause, self._guard = task, resumed, pause, guard
         self._saved: State = resumed.workspace.pop("cycle", {})
         self._is_exact = bool(self._saved)
         self._is_plain = self._settings.applied_reweighting == "none" and not self._settings.tuned
@@ -78,8 +85,10 @@ class MinorCycle:
         settings = self._settings
         with self._timed("survey"):
             diffuse = self._prepare(cycle, given)
-        if self._warm and not (self._detection.inherited and self._warm.tiling == diffuse.tiling):
-            self._warm.variables = None
+        warm, beam = self._warm, self._observation.beam
+        sample = partial(sample_of, support=self._support, beam=beam)
+        if warm and not (self._detection.inherited and warm.tiling == diffuse.tiling):
+            warm.variables = warm.left = None
         weights = self._regularisation.starting_weights()
         reason, variables, factors = "converged", None, {}
         if self._detection.is_shallow:
@@ -90,6 +99,8 @@ class MinorCycle:
                     "no emission stands out from the noise, so the model is empty"
                 )
                 reason = "no_emission"
+        elif warm and warm.foretold(sample(cycle.residual), self._share):
+            weights, factors, variables = self._carried(weights), warm.factors, warm.variables
         else:
             patch = self._patch(diffuse, self._start(given))
             self._finished["weights"] = weights = self._choose_weights(patch, weights)
@@ -105,7 +116,8 @@ class MinorCycle:
                 del patch, self._finished["patch"]
         result = self._result(diffuse, weights, reason, bool(cycle.number))
         unit, tiling = self._observation.flux_unit, diffuse.tiling
-        self.warm_start = WarmStart(unit, self._detection, factors, tiling, variables)
+        left = sample(result.residual) if cycle.number and reason == "converged" else None
+        self.warm_start = WarmStart(unit, self._detection, factors, tiling, variables, left)
         return replace(result, _findings=replace(self.warm_start, variables=None).state())
 
     def _solve(self, patch: Patch, weights: Weights, keep: bool) -> tuple[Tiled, str, State | None]:
@@ -174,15 +186,19 @@ class MinorCycle:
         support = self._terms.knowable(support, detection.white)
         support = support if observation.window is None else support & observation.window
         noise = detection.noise if overrides.noise is None else overrides.noise
-        self._report(noise, support)
+        announce(detection, noise, support, observation, self._task.unit)
+        if overrides.support is not None and not self._warm and observation.is_truncated(support):
+            logger.warning(
+                "the mask is wider than half the PSF, so sidelobes beyond the PSF's edge may be "
+                "taken for emission; use mask 'auto', or a PSF of twice the image's size"
+            )
         if is_new:
             # Other priors are those of the paper, whose wavelets span the image.
             tiling = Tiling.whole(observation.shape)
             if reweighting == "local":
                 earlier = self._warm.tiling if self._warm and detection.inherited else None
                 tiling = tiling_for(self._fit, detection.components, support, earlier)
-            if not (self._warm and self._warm.variables):
-                check_atlas(tiling.shape, self._task)
+            self._guard.check(tiling.shape)
             diffuse = diffuse.on(tiling)
         self._support, estimate = Tiled.of(support, tiling), diffuse.atlas
         finished |= {"detection": detection.state(), "tiling": tiling.state()}
@@ -234,7 +250,7 @@ class MinorCycle:
         # Below this, the errors of the PSF would pass for sources until the next major cycle.
         may_defer = cycle.may_defer and settings.has_components
         floor = may_defer * cycle.psf_error * float(np.abs(given.left).max())
-        survey = Survey(self._terms, self._task, given, floor)
+        survey = Survey(self._terms, self._task, given, floor, self._guard)
         if earlier is not None:
             survey.start_from(earlier)
         self._drive("survey", survey, Snapshot)
@@ -246,29 +262,6 @@ class MinorCycle:
         if self._resumed.support is None:
             return detection
         return replace(detection, support=detection.support | self._resumed.support)
-
-    def _report(self, noise: np.ndarray, support: np.ndarray) -> None:
-        observation, share = self._observation, self._share
-        fractions = np.broadcast_to(
-            [np.count_nonzero(s) / s.size for s in support], observation.bands
-        )
-        logger.info(
-            "%s noise, rms %.3g%s; %d components, and diffuse emission in %.1f%% of the cube",
-            "white" if self._detection.white else "interferometer",
-            share.median(noise * observation.dirty_units),
-            f" {self._task.unit}".rstrip(),
-            len(self._detection.components),
-            100 * share.gather(fractions).mean(),
-        )
-        if (
-            self._overrides.support is not None
-            and not self._warm
-            and observation.is_truncated(support)
-        ):
-            logger.warning(
-                "the mask is wider than half the PSF, so sidelobes beyond the PSF's edge may be "
-                "taken for emission; use mask 'auto', or a PSF of twice the image's size"
-            )
 
     def _refine(self, diffuse: Tiled) -> float | None:
         """Returns the primal step to go on with."""
@@ -297,9 +290,7 @@ class MinorCycle:
         if "weights" in self._saved:
             return self._saved.pop("weights")
         if self._warm and self._warm.factors:
-            return weights | {
-                n: f * regularisation.typical[n] for n, f in self._warm.factors.items()
-            }
+            return self._carried(weights)
         if resumed.weights and resumed.noise is not None:
             noise = regularisation.noise * self._observation.dirty_units
             scale = self._share.median(noise / resumed.noise) if settings.noise is None else 1
@@ -311,6 +302,11 @@ class MinorCycle:
             return weights | {name: regularisation.typical[name] for name in settings.tuned}
         with self._timed("tuning"):
             return self._tune(patch, weights)
+
+    def _carried(self, weights: Weights) -> Weights:
+        """With the tuned ones of the last cycle, scaled to the present noise."""
+        factors, typical = self._warm.factors if self._warm else {}, self._regularisation.typical
+        return weights | {name: factor * typical[name] for name, factor in factors.items()}
 
     def _tune(self, patch: Patch, weights: Weights) -> Weights:
         """Only the weights are kept, so that the result owes nothing to where they started."""

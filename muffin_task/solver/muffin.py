@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from muffin_task.deconvolution.memory import check_memory, needed_memory
 from muffin_task.deconvolution.norms import band_mean
 from muffin_task.deconvolution.observation import Given, free_pixels, observe
 from muffin_task.deconvolution.protocol import Cycle, Pause, Snapshot, Task
@@ -14,7 +13,7 @@ from muffin_task.errors import DivergenceError
 from muffin_task.runtime.state import State
 from muffin_task.runtime.team import Team
 from muffin_task.solver.data_terms.choice import DataTerms
-from muffin_task.solver.memory import estimate_memory
+from muffin_task.solver.memory import MemoryGuard
 from muffin_task.solver.minor_cycle import MinorCycle
 from muffin_task.solver.warm_start import WarmStart
 
@@ -25,6 +24,7 @@ class Muffin:
     def __init__(self, task: Task) -> None:
         self._task, self._resumed = task, Snapshot()
         self._warm: WarmStart | None = None
+        self._guard: MemoryGuard | None = None  # later cycles reuse the memory that the first took
         self._running: tuple[MinorCycle, DataTerms, bool] | None = None  # and whether a retry
 
     def snapshot(self) -> Snapshot:
@@ -46,9 +46,7 @@ class Muffin:
 
     def run(self, cycle: Cycle, pause: Pause) -> Result:
         settings, share = self._task.settings, self._task.share
-        if not self._warm:
-            shapes = cycle.residual.shape, cycle.psf.shape
-            check_memory(needed_memory(estimate_memory, *shapes, settings, share), shapes[0], share)
+        self._guard = self._guard or MemoryGuard(cycle, self._task)
         with Team(share.ranks.threads(settings.threads)) as team:
             observation = observe(cycle, self._task, team)
             free = free_pixels(observation, settings)
@@ -74,7 +72,8 @@ class Muffin:
         terms.psf.is_indefinite = resumed.workspace.get("indefinite", False)
 
         def attempt(task: Task, resumed: Snapshot, is_retry: bool) -> Result:
-            cycle = MinorCycle(terms, task, self._warm, resumed, pause)
+            assert self._guard is not None
+            cycle = MinorCycle(terms, task, self._warm, resumed, pause, self._guard)
             self._running = cycle, terms, is_retry
             try:
                 result = cycle.run(of, given)

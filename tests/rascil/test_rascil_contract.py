@@ -144,6 +144,24 @@ def test_a_model_carries_its_findings_to_the_next_cycle_and_to_no_other(data, ca
     assert cycle(first)[1]
 
 
+def test_a_cycle_solves_again_only_if_the_hosts_residual_is_a_surprise(data, caplog):
+    def cycle(model, dirty):
+        residual = to_image(dirty - convolve(model["pixels"].data[:, 0], data.psf))
+        with caplog.at_level("INFO", "muffin_task"):
+            caplog.clear()
+            (new,) = update_model([residual], [to_image(data.psf)], [model], None, "", **QUICK)
+        return new, "the solver settled" in caplog.text
+
+    first, _ = cycle(to_image(0 * data.sky), data.dirty)
+    second, has_solved = cycle(first, data.dirty)
+    assert not has_solved
+    np.testing.assert_allclose(pixels([second]), pixels([first]), atol=1e-6)
+    gains = np.array([1, 1, 1.02, 1])[:, None, None]
+    third, has_solved = cycle(second, gains * data.dirty)
+    assert has_solved
+    assert pixels([third])[2].sum() / pixels([first])[2].sum() == pytest.approx(1.02, abs=0.01)
+
+
 def test_mistakes_are_named(data):
     dirty, psf = to_image(data.dirty), to_image(data.psf)
     for arguments, keywords, message in [

@@ -8,10 +8,11 @@ import threading
 import numpy as np
 import pytest
 
-from muffin_task import InputError, deconvolve, image
+from muffin_task import InputError, Settings, deconvolve, image
 from muffin_task.deconvolution import memory
 from muffin_task.runtime import cold, limits, team
 from muffin_task.runtime.memory import available_memory
+from muffin_task.solver.memory import estimate_memory
 from tests.commands import succeed
 from tests.simulated import galaxy, observe
 
@@ -42,10 +43,11 @@ def test_a_containers_limits_hold(membership, tmp_path, monkeypatch):
 
 
 def test_emission_too_large_for_the_memory_is_refused_once_it_is_found(monkeypatch):
-    free = iter([np.inf])
-    monkeypatch.setattr(memory, "available_memory", lambda _: next(free, 1e3))
+    dirty, psf, *_ = observe(galaxy(), 0.05)
+    without_emission = estimate_memory(dirty.shape, psf.shape, Settings(), len(dirty), 1)
+    monkeypatch.setattr(memory, "available_memory", lambda _: without_emission + 1e5)
     with pytest.raises(InputError, match=r"diffuse emission over .* use a tight mask"):
-        deconvolve(*observe(galaxy(), 0.05)[:2])
+        deconvolve(dirty, psf, threads=1)
 
 
 @pytest.mark.parametrize("has_room", [True, False])

@@ -9,6 +9,7 @@ from muffin_task.solver.iteration.problem import Prior
 from muffin_task.solver.priors.reweighting import few_bands_factor, local_prior
 from muffin_task.solver.priors.scales import noise_scales
 
+COARSE_BASES = ("db2", "db3")
 _MU, _GAMMA = 0.5, 2.0  # in units of the gradient's noise
 _KNEE = 1.0
 

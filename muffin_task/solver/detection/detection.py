@@ -1,5 +1,6 @@
 """What the survey finds."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from muffin_task.deconvolution.observation import Observation
 from muffin_task.runtime.state import ByBand, Saved, State
 from muffin_task.sky.components import Components
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -40,3 +43,22 @@ class Detection:
     def from_saved(cls, saved: Saved) -> "Detection":
         fields: State = {**saved, "components": Components(**saved["components"])}
         return cls(**fields)
+
+
+def announce(
+    detection: Detection,
+    noise: np.ndarray,
+    support: np.ndarray,
+    observation: Observation,
+    unit: str,
+) -> None:
+    """The noise and the support are those in use, which the user may have given."""
+    share, fractions = observation.share, [np.count_nonzero(s) / s.size for s in support]
+    logger.info(
+        "%s noise, rms %.3g%s; %d components, and diffuse emission in %.1f%% of the cube",
+        "white" if detection.white else "interferometer",
+        share.median(noise * observation.dirty_units),
+        f" {unit}".rstrip(),
+        len(detection.components),
+        100 * share.gather(np.broadcast_to(fractions, observation.bands)).mean(),
+    )

@@ -28,7 +28,7 @@ from muffin_task.solver.components.joint import JointSky, tiling_for
 from muffin_task.solver.components.matched_filter import MatchedFilter
 from muffin_task.solver.data_terms.choice import DataTerms
 from muffin_task.solver.data_terms.patch import cut_out
-from muffin_task.solver.detection.coarse_prior import coarse_prior
+from muffin_task.solver.detection.coarse_prior import COARSE_BASES, coarse_prior
 from muffin_task.solver.detection.component_search import ComponentSearch, Fitted, Promotion
 from muffin_task.solver.detection.detection import Detection
 from muffin_task.solver.detection.far_sidelobes import far_sidelobes
@@ -39,9 +39,8 @@ from muffin_task.solver.iteration.primal_dual import Iteration
 from muffin_task.solver.iteration.problem import Problem
 from muffin_task.solver.iteration.step_sizes import AdaptiveSteps
 from muffin_task.solver.iteration.stopping import diverged
-from muffin_task.solver.memory import check_atlas
+from muffin_task.solver.memory import MemoryGuard
 
-_BASES = ("db2", "db3")
 _EPOCH = 8  # iterations
 _EPOCH_COST = 3  # of a pixel, over that in one look at the image
 _MAX_ROUNDS = 40
@@ -58,7 +57,9 @@ _THRESHOLD = 5.0  # about that of a detection, in σ
 class Survey:
     """It does not look below ``floor``."""
 
-    def __init__(self, terms: DataTerms, task: Task, given: Given, floor: float) -> None:
+    def __init__(
+        self, terms: DataTerms, task: Task, given: Given, floor: float, guard: MemoryGuard
+    ) -> None:
         self._terms, self._task, self._positive = terms, task, task.settings.positivity
         self._observation = observation = terms.observation
         self._share, self._live, psf = task.share, observation.live_bands, observation.psf
@@ -75,7 +76,7 @@ class Survey:
         self._iterations = self._rounds = self._calm_epochs = 0
         self._earlier: Detection | None = None
         self._outcome: Detection | None = None
-        self._base = given.base
+        self._base, self._guard = given.base, guard
         self._start_afresh()
 
     def start_from(self, earlier: Detection) -> None:
@@ -258,18 +259,17 @@ class Survey:
         support = self._terms.knowable(self._sky[None], bool(self._white))
         tiling = tiling_for(self._fit, self._components, support, self.model.tiling)
         if tiling != self.model.tiling:
+            self._guard.check(tiling.shape)
             self.model, fitted = self.model.on(tiling), fitted.on(tiling)
             self._run = self._saved_run = None
             self._steps.forget_run()
-            if self._earlier is None or self._earlier.is_shallow:
-                check_atlas(tiling.shape, self._task)
         if self._run is not None:
             self._run.release_term()
         joint = JointSky(self._fit, self._components, confined := Tiled.of(support, tiling))
         terms = cut_out(self._terms, self._fit, self._components, fitted, self._left.residual)[0]
         term, data = terms.term(bool(self._white), joint.support, self.model.atlas)
         observation = terms.observation
-        dictionary = Dictionary(_BASES, tiling.shape, observation.dtype)
+        dictionary = Dictionary(COARSE_BASES, tiling.shape, observation.dtype)
         reweigh = partial(coarse_prior, observation, dictionary, self._noise, bool(self._white))
         prior = reweigh(self.model.atlas)
         problem = Problem(
