@@ -9,10 +9,13 @@ import numpy as np
 
 from muffin_task.operators.jit import kernel
 from muffin_task.operators.scratch import Scratch
-from muffin_task.runtime.team import WORTH_THREADS, by_rows, spare_threads
+from muffin_task.runtime.team import WORTH_THREADS, on_spare_threads, spare_threads
 
 Shape = tuple[int, int]
 Box = tuple[slice, slice]
+
+_BEYOND_CACHE = 1 << 21  # pixels of a grid, from which strips were measured to be faster
+_STRIP = 64  # rows or columns
 
 
 def whole(shape: Shape) -> Box:
@@ -121,16 +124,44 @@ class FourierGrid:
         return out
 
     def filter(self, image: np.ndarray, response: np.ndarray, out: np.ndarray) -> np.ndarray:
+        if self.size >= _BEYOND_CACHE and image.ndim == 2:
+            return self._filter_in_strips(image, response, out)
         spectrum = self.forward(image)
-
-        def multiply(rows: slice) -> None:
-            spectrum[..., rows, :] *= response[rows]
-
-        if self._threads > 1:
-            by_rows(multiply, self.shape[0], self.size)
-        else:
-            spectrum *= response
+        spectrum *= response
         return self.inverse(spectrum, out)
+
+    def _filter_in_strips(
+        self, image: np.ndarray, response: np.ndarray, out: np.ndarray
+    ) -> np.ndarray:
+        """Each strip of columns goes there and back while it is in the cache."""
+        (height, length), count = self.shape, self.spectrum_shape[1]
+        halfway = self._scratch.get("spectrum", (max(len(image), len(out)), count), self.complex)
+
+        def forward_rows(top: int) -> None:
+            part = image[top : top + _STRIP]
+            rows = self._rows([], len(part))
+            rows[:, : part.shape[1]], rows[:, part.shape[1] :] = part, 0
+            ducc0.fft.r2c(rows, axes=(1,), out=halfway[top : top + len(part)])
+
+        def filter_columns(left: int) -> None:
+            part = halfway[:, left : left + _STRIP]
+            strip = self._scratch.get("strip", (height, part.shape[1]), self.complex)
+            strip[: len(image)], strip[len(image) :] = part[: len(image)], 0
+            ducc0.fft.c2c(strip, axes=(0,), out=strip)
+            strip *= response[:, left : left + _STRIP]
+            ducc0.fft.c2c(strip, axes=(0,), forward=False, out=strip)
+            part[: len(out)] = strip[: len(out)]
+
+        def inverse_rows(top: int) -> None:
+            part = out[top : top + _STRIP]
+            rows = self._rows([], len(part))
+            ducc0.fft.c2r(halfway[top : top + len(part)], (1,), length, forward=False, out=rows)
+            part[...] = rows[:, : part.shape[1]]
+
+        on_spare_threads(forward_rows, range(0, len(image), _STRIP))
+        on_spare_threads(filter_columns, range(0, count, _STRIP))
+        on_spare_threads(inverse_rows, range(0, len(out), _STRIP))
+        return out
 
     @property
     def _threads(self) -> int:

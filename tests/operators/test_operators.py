@@ -4,11 +4,12 @@ import pytest
 import pywt
 from scipy import fft, ndimage, signal
 
-from muffin_task.operators.convolution import Convolution, Psf, whole
+from muffin_task.operators.convolution import Convolution, FourierGrid, Psf, whole
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.operators.duals import DualStep
 from muffin_task.operators.jit import kernel
 from muffin_task.operators.spectral import MAX_MATRIX_BANDS, SpectralTransform
+from muffin_task.runtime.team import Team
 
 DAUBECHIES = [f"db{order}" for order in range(1, 9)]
 SHAPES = [(64, 64), (10, 9), (1, 7), (37, 130), (131, 66), (128, 256)]
@@ -140,3 +141,15 @@ def test_periodic_convolution_uses_the_image_sized_part_of_the_psf(psf_shape):
     box = whole(sky.shape)
     convolution = Convolution(Psf(plane[None], centre, np.ones(1)), box, box, True, np.float64)
     assert_close(convolution.forward(sky, convolution.response(0)), expected, np.float64)
+
+
+@pytest.mark.parametrize(("source", "target"), [((150, 70), (90, 201)), ((33, 210), (160, 210))])
+@pytest.mark.parametrize("threads", [1, 2])
+def test_filtering_in_strips_equals_the_plain_transform(source, target, threads, monkeypatch):
+    monkeypatch.setattr("muffin_task.operators.convolution._BEYOND_CACHE", 0)
+    rng, grid = np.random.default_rng(0), FourierGrid((160, 210), np.dtype(float))
+    image, response = rng.normal(size=source), fft.rfft2(rng.normal(size=grid.shape))
+    expected = fft.irfft2(fft.rfft2(image, grid.shape) * response, grid.shape) * grid.size
+    with Team(threads):
+        found = grid.filter(image, response, np.empty(target))
+    assert_close(found, expected[: target[0], : target[1]], np.float64)

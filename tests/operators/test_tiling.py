@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from muffin_task.operators.smoothing import blur
+from muffin_task.operators.smoothing import blur, lowest_near
 from muffin_task.operators.tiling import Tiled, Tiling
 
 
@@ -42,3 +42,15 @@ def test_the_blur_is_scipys(sigma):
     cube = np.random.default_rng(0).normal(size=(2, 37, 50))
     expected = ndimage.gaussian_filter(cube, (0, sigma, sigma), mode="constant")
     np.testing.assert_allclose(blur(cube, sigma), expected, atol=2e-6)
+
+
+@pytest.mark.parametrize("reach", [0, 1, 7, 60])
+@pytest.mark.parametrize("fraction", [0.02, 0.5, 1])
+def test_the_minimum_filter_is_scipys(reach, fraction):
+    rng = np.random.default_rng(0)
+    image = rng.normal(size=(37, 50)).astype(np.float32)
+    expected = ndimage.minimum_filter(image, 2 * reach + 1)
+    y, x = np.nonzero(rng.random(image.shape) < fraction)
+    for order in (slice(None), rng.permutation(len(y))):
+        found = lowest_near(image, reach, y[order], x[order])
+        np.testing.assert_array_equal(found, expected[y[order], x[order]])

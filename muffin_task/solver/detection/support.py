@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from muffin_task.operators.convolution import Box, common, grown, whole
-from muffin_task.operators.smoothing import blur
+from muffin_task.operators.smoothing import blur, lowest_near
 from muffin_task.sky.beam import FWHM_PER_SIGMA
 from muffin_task.solver.components.matched_filter import SHARP, MatchedFilter
 from muffin_task.solver.detection.view import Run, View
@@ -98,9 +98,7 @@ class SupportFinder:
                 spokes = _SPOKES * bool(sidelobes) * view.far_sidelobes.broad[step * y, step * x]
                 threshold = np.maximum(np.maximum(ratio * limit * noise, lowest), spokes)
                 if self._positive and (signal[y, x] > threshold).any():
-                    depth = -ndimage.minimum_filter(image, 2 * int(_NEARBY * scale / step) + 1)[
-                        y, x
-                    ]
+                    depth = -lowest_near(image, int(_NEARBY * scale / step), y, x)
                     threshold = np.maximum(threshold, np.minimum(_MIRRORED * depth, _WORST_ERROR))
                 margin = max(_MARGIN * scale, self._beam) / step
                 for box, distance in _islands(image.shape, y, x, signal[y, x] / threshold, margin):

@@ -148,7 +148,13 @@ class View:
         if key not in self._local:
             samples = np.pad(sharp[::stride, ::stride], side // 2, "symmetric")
             windows = np.lib.stride_tricks.sliding_window_view(samples, (side, side))
-            scatter = robust_rms(windows[:: side // 2, :: side // 2], axes=2)
+            windows = windows[:: side // 2, :: side // 2]
+            scatter = np.empty(windows.shape[:2], samples.dtype)
+
+            def measure(rows: slice) -> None:
+                scatter[rows] = robust_rms(windows[rows], axes=2)
+
+            by_rows(measure, len(windows), windows.size)
             self._local[key] = np.maximum(scatter / _WINDOW_SCATTER, self.least_noise(sharp))
         return LocalNoise(self._local[key], stride * side // 2, self.far_sidelobes.sharp)
 
