@@ -18,6 +18,7 @@ NAMES = (
     "memory",
     "ranks",
     "parallel",
+    "profiles",
     "scaling",
     "large",
     "rascil",

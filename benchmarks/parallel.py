@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import psutil
 
 from benchmarks.big_fields import Survey, image, make
@@ -9,6 +10,8 @@ from benchmarks.common import SHARED, heading, row
 from benchmarks.contests import scratch
 from benchmarks.defaults import muffin
 
+ONE_BAND = Survey(bands=1, channels=2, steps=96)
+PAIRS = 5  # of short runs, whose median counts
 THREADS = ("--threads=1", "--threads=2")
 # MPICH then treats every rank as a node of its own. Under UCX they would still share memory.
 APART = {
@@ -41,13 +44,17 @@ def wide() -> None:
 
 def others() -> None:
     with scratch():
-        grid = make(Survey(bands=1, channels=2, steps=96))
+        grid = make(ONE_BAND)
         seconds = [image(grid, threads)["elapsed"] for threads in THREADS]
     report("one band of 2048²", seconds)
     with scratch():
         cubes = [SHARED / f"data/reference/galaxy.{part}.fits" for part in ("dirty", "psf")]
-        seconds = [muffin("deconvolve", *cubes, n, "--out=m", "--overwrite") for n in THREADS]
-    report("`galaxy`, 128² × 32", seconds)
+        pairs = [
+            [muffin("deconvolve", *cubes, n, "--out=m", "--overwrite") for n in THREADS]
+            for _ in range(PAIRS)
+        ]
+    least = min(one / two for one, two in pairs)
+    report(f"`galaxy`, 128² × 32; at least {least:.2f}×", np.median(pairs, axis=0).tolist())
 
 
 def traffic() -> None:

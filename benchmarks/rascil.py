@@ -12,6 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from benchmarks.common import heading, row
+from benchmarks.profiles import timing
 from tests.commands import succeed
 from tests.simulated import snr
 from tests.workflows import bright_core
@@ -38,8 +39,15 @@ def main() -> None:
     sys.path.append(str(Path(__file__).parents[1] / "workflows"))
     script, compare = map(importlib.import_module, ("rascil_continuum", "rascil_compare"))
     heading(
-        "Sky: MUFFIN / mmclean", "Major cycles", "CPU seconds", "Ratio", "Residual rms", "SNR, dB"
+        "Sky: MUFFIN / mmclean",
+        "Major cycles",
+        "CPU seconds",
+        "Ratio",
+        "Residual rms",
+        "SNR, dB",
+        "MUFFIN's seconds",
     )
+    spent: dict[str, dict[str, float]] = {}
     for make in (halo, core):
         with tempfile.TemporaryDirectory() as scratch:
             ms, size, cell, sky = make(folder := Path(scratch))
@@ -52,7 +60,10 @@ def main() -> None:
             script.run_pipeline(*inputs, folder / "warm", algorithm="muffin", nmajor=1)  # compiles
             for name, keywords in runs.items():
                 started = time.process_time()
-                script.run_pipeline(*inputs, folder / name, algorithm=name, nmajor=5, **keywords)
+                with timing() as spent[name]:
+                    script.run_pipeline(
+                        *inputs, folder / name, algorithm=name, nmajor=5, **keywords
+                    )
                 seconds = time.process_time() - started
                 model, residual = (
                     fits.getdata(folder / f"{name}.{k}.fits")[:, 0] for k in ("model", "residual")
@@ -62,4 +73,7 @@ def main() -> None:
                 )
         times, levels, ratios = zip(*figures, strict=True)
         pairs = [" / ".join(f"{value:.3g}" for value in pair) for pair in (times, levels, ratios)]
-        row(make.__name__, 5, pairs[0], f"{times[0] / times[1]:.2f}", *pairs[1:])
+        shares = (
+            f"{kind} {seconds:.1f}" for kind, seconds in spent["muffin"].items() if seconds > 0.05
+        )
+        row(make.__name__, 5, pairs[0], f"{times[0] / times[1]:.2f}", *pairs[1:], "; ".join(shares))

@@ -36,8 +36,10 @@ def deconvolve(
     check_two_files(2 + len(context.args))
     settings, outputs = settings_from(options, out), OutputOptions(**given(OutputOptions, options))
 
-    from muffin_task.cli.running import run_job
-    from muffin_task.jobs.from_files import FileJob
+    from muffin_task.cli.running import importing, run_job
+
+    with importing():
+        from muffin_task.jobs.from_files import FileJob
 
     run_job(FileJob(dirty, psf, out, settings, outputs), settings, quiet)
 

@@ -42,9 +42,11 @@ def image(
     settings, outputs = settings_from(options, out), OutputOptions(**given(OutputOptions, options))
     imaging = Imaging(**given(Imaging, options))
 
-    from muffin_task.cli.running import run_job
-    from muffin_task.jobs.from_visibilities import ImageJob
-    from muffin_task.jobs.planning import DryRun, Planned
+    from muffin_task.cli.running import importing, run_job
+
+    with importing():
+        from muffin_task.jobs.from_visibilities import ImageJob
+        from muffin_task.jobs.planning import DryRun, Planned
 
     job = Planned(ImageJob(sets, out, imaging, settings, outputs), options["imsize"] is not None)
     if not dry_run:

@@ -1,5 +1,9 @@
 """Running a command's job: alone, on the ranks of a launcher, or on ranks that it starts."""
 
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 from muffin_task.cli.reporting import reporting
@@ -10,6 +14,19 @@ from muffin_task.runtime.memory import keep_freed_memory
 from muffin_task.runtime.ranks import joining
 
 Value = TypeVar("Value")
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Spares the garbage collector the libraries' objects, which would cost it half a second."""
+    known = len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > known:
+            gc.freeze()
+        gc.enable()
 
 
 def run_job(job: Job[Value], settings: Settings, quiet: bool) -> Value:
