@@ -28,11 +28,14 @@ class Survey(NamedTuple):
     points: int = 1000
     steps: int = 48
     channels: int = 4
+    span: float = 1.0  # the part of `cluster`'s frequencies that they cover
 
     def __call__(self, rng: np.random.Generator) -> Any:
         fields, bright = tool("fields"), self.points * 6 // 100
         small = fields.cluster(rng)
-        freq = np.linspace(small.freq[0], small.freq[-1], self.bands * self.channels)
+        freq = small.freq[0] + np.linspace(
+            0, self.span * np.ptp(small.freq), self.bands * self.channels
+        )
         ratios = (freq / small.freq.mean())[:, None, None]
         diffuse = small.diffuse.mean(axis=0) / ratios
         faint = np.geomspace(2e-3, 3e-5, self.points - bright - 1)

@@ -10,7 +10,7 @@ from benchmarks.common import SHARED, heading, row
 from benchmarks.contests import scratch
 from benchmarks.defaults import muffin
 
-ONE_BAND = Survey(bands=1, channels=2, steps=96)
+ONE_BAND = Survey(bands=1, span=0.1)  # as wide as one of `wide`'s
 PAIRS = 5  # of short runs, whose median counts
 THREADS = ("--threads=1", "--threads=2")
 # MPICH then treats every rank as a node of its own. Under UCX they would still share memory.
