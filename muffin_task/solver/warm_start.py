@@ -37,7 +37,7 @@ class WarmStart:
 
     def foretold(self, left: np.ndarray, share: Share) -> bool:
         """Whether the host's residual is so near to ours that solving again would gain nothing."""
-        if self.left is None:
+        if self.left is None or self.left.shape != left.shape:
             return False
         levels = partial(levels_of, share, np.zeros(len(left), bool), left)
         return is_slight(levels(self.left), levels())
