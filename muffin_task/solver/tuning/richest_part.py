@@ -14,7 +14,8 @@ from muffin_task.solver.data_terms.patch import Patch
 from muffin_task.solver.priors.reweighting import BEAM_AREA
 
 # Tuning holds six copies of the solver's state, so its part is kept to about this size.
-_TUNING_VOXELS = 1 << 16
+# With half as many voxels, the fluxes of a mosaic came out over 3% high.
+_TUNING_VOXELS = 1 << 17
 _LEAST_SIDE = 96
 _LEAST_SAMPLES = 75  # beams in all bands; half of what the typical weights count for
 _WORTHWHILE = 1.5  # the whole cube is used unless it is this much larger
