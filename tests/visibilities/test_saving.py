@@ -48,6 +48,66 @@ def test_other_rows_keep_their_model_or_get_casas_default(ms, manager):
         assert_saved(ms, get(ms, "FIELD_ID") == 0, 7 if manager else [1, 0, 0, 1])
 
 
+def share_one_manager(path, manager, columns):
+    specs = {
+        "DyscoStMan": {
+            "dataBitCount": 10,
+            "weightBitCount": 12,
+            "normalization": "AF",
+            "studentTNu": 0.0,
+            "distribution": "TruncatedGaussian",
+            "distributionTruncation": 2.5,
+        },
+        "TiledColumnStMan": {"DEFAULTTILESHAPE": np.array([4, 2, 64], np.int32)},
+    }
+    descriptions = [
+        tables.makearrcoldesc(
+            name,
+            0,
+            2,
+            values.shape[1:],
+            manager,
+            options=5,
+            valuetype="complex" if np.iscomplexobj(values) else "float",
+        )
+        for name, values in columns.items()
+    ]
+    with edit(path) as main:
+        storage = {"TYPE": manager, "NAME": "shared", "SPEC": specs.get(manager, {})}
+        try:
+            main.addcols(tables.maketabdesc(descriptions), storage)
+        except RuntimeError:
+            pytest.skip(f"this casacore has no {manager}")
+        for name, values in columns.items():
+            main.putcol(name, values)
+
+
+@pytest.mark.parametrize("manager", ["DyscoStMan", "TiledColumnStMan", "StandardStMan"])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("CORRECTED_DATA", "MODEL_DATA"),
+        ("MODEL_DATA", "CORRECTED_DATA"),
+        ("MODEL_DATA", "NEW_DATA", "WEIGHT_SPECTRUM"),
+    ],
+)
+def test_columns_that_share_the_models_storage_are_untouched(tmp_path, manager, names):
+    ms = write_set(tmp_path / "a.ms", [CHANNELS], (9, 10, 11, 12), 0)
+    data = get(ms, "DATA")
+    with edit(ms) as main:
+        main.putcol("TIME", 5e9 + np.arange(len(data)) // (len(data) // 6))  # Dysco's blocks
+    values = {"MODEL_DATA": np.full_like(data, 3), "WEIGHT_SPECTRUM": np.ones(data.shape, "f4")}
+    share_one_manager(ms, manager, {name: values.get(name, data) for name in names})
+    before = {name: get(ms, name) for name in names if name != "MODEL_DATA"}
+    for _ in range(2):
+        save(ms, data_column="DATA")
+        for name, kept in before.items():
+            np.testing.assert_array_equal(get(ms, name), kept)
+        crossed = get(ms, "ANTENNA1") != get(ms, "ANTENNA2")
+        model = get(ms, "MODEL_DATA")[crossed]
+        np.testing.assert_allclose(model, data[crossed] * [1, 0, 0, 1], atol=1e-4)
+
+
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
 def test_a_failed_write_leaves_the_old_model(ms, monkeypatch, error):
     add_column(ms, "MODEL_DATA", np.full_like(get(ms, "DATA"), 7))

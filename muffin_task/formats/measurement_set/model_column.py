@@ -27,6 +27,7 @@ logger = logging.getLogger(__name__)
 
 _MODEL, _STAGED = "MODEL_DATA", "MUFFIN_UNFINISHED_MODEL"
 _TILE = (4, 16, 512)  # correlations, channels and rows
+_SEPARABLE = ("StandardStMan",)  # storage managers that can give up one column of several
 _VIRTUAL = "definedmodel_field_{}"
 
 # From the uvw, times and fields of some rows, and their (row, channel, correlation) model so far,
@@ -203,10 +204,20 @@ def _publish(store: Path) -> None:
             table.renamecol(_MODEL, old)
         table.renamecol(_STAGED, _MODEL)
         table.flush()
-        try:
-            _drop(table, old)
-        except RuntimeError:
+        if _is_entangled(table, old):
             logger.warning("%s keeps its old model as %s, which shares its storage", store, old)
+        else:
+            _drop(table, old)
+
+
+def _is_entangled(table: Any, name: str) -> bool:
+    """Whether removing the column could harm another. Dysco, for one, shifts the rest's data."""
+    return any(
+        name in manager["COLUMNS"]
+        and len(manager["COLUMNS"]) > 1
+        and manager["TYPE"] not in _SEPARABLE
+        for manager in table.getdminfo().values()
+    )
 
 
 def _drop(table: Any, name: str) -> None:
