@@ -45,6 +45,7 @@ def key_paths(value, path=""):
 
 def signature_of(function):
     parameters = inspect.signature(function).parameters.values()
+    parameters = [p for p in parameters if not p.name.startswith("_")]
     variadic = [p for p in parameters if p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     named = [p for p in parameters if p not in variadic]
     return {
@@ -193,6 +194,7 @@ def _object(value):
         name: signature_of(m) for name, m in members.items() if inspect.isroutine(m)
     }
     fields = [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+    fields = [name for name in fields if not name.startswith("_")]
     found["attributes"] = sorted({*fields, *members} - found["methods"].keys())
     if isinstance(value, type):
         found["bases"] = [base.__name__ for base in value.__mro__[1:-1]]

@@ -4,13 +4,19 @@ import json
 import tarfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
 from muffin_task.casa import muffin
+from muffin_task.rascil import carrying
+from muffin_task.rascil.deconvolution import update_model
 from tests.commands import succeed
 from tests.promises.offered import key_paths
-from tests.simulated import distance
+from tests.rascil.test_rascil_contract import to_image
+from tests.simulated import convolve, distance
+from tests.visibilities.sets import write_set
 
 STORED = Path(__file__).parents[1] / "data/formats"
 
@@ -41,7 +47,7 @@ def test_checkpoints_resume(archive, name, command, tmp_path, monkeypatch):
     assert not Path(f"{name}.checkpoint").exists()
     succeed(*command, "--out", "afresh")
     resumed, afresh = (fits.getdata(f"{prefix}.model.fits") for prefix in (name, "afresh"))
-    if "paper" in command:
+    if "--solver" in command:
         # Stopped far from the minimiser, it depends on the support that its first steps had.
         ends = [read_json(f"{prefix}.summary.json") for prefix in (name, "afresh")]
         assert ends[0]["iterations"] == ends[1]["iterations"]
@@ -79,6 +85,37 @@ def test_summaries_and_metrics_keep_their_keys(sample, command, written, tmp_pat
     stored, current = read_json(STORED / sample), read_json(written)
     assert current["format"] == stored["format"]
     assert not key_paths(stored) - key_paths(current)
+
+
+def test_tables_keep_their_columns_and_their_meaning(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    grid = "--imsize", 48, "--cell", "20arcsec"
+    region = "circle[[30pix,20pix],6pix]"
+    succeed("image", write_set(tmp_path / "p.ms"), *grid, "--regions", region, "--out", "p")
+    for kind in ("components", "regions"):
+        stored = Table.read(STORED / f"{kind}-1.ecsv")
+        current = Table.read(f"p.{kind}.ecsv")
+        assert current.meta["format"] == stored.meta["format"]
+        assert current.meta.keys() >= stored.meta.keys()
+        assert len(current) == len(stored) > 0
+        for name in stored.colnames:
+            assert current[name].unit == stored[name].unit
+            if f"{name}_error" in stored.colnames:
+                assert np.all(np.abs(current[name] - stored[name]) <= 3 * stored[f"{name}_error"])
+    stored_keys = key_paths(read_json(STORED / "summary-1-components.json"))
+    assert not stored_keys - key_paths(read_json("p.summary.json"))
+
+
+def test_a_rascil_model_with_its_findings_is_carried_on():
+    stored = np.load(STORED / "findings-1.npz")
+    findings = str(stored["muffin_findings"])
+    (opened,) = carrying.unpack(findings).values()
+    assert opened["detection"]["support"].values.shape == stored["model"].shape
+    model = to_image(stored["model"]).assign_attrs(muffin_findings=findings)
+    residual = to_image(stored["dirty"] - convolve(stored["model"], stored["psf"]))
+    (updated,) = update_model([residual], [to_image(stored["psf"])], [model], None, "")
+    predictions = [convolve(m["pixels"].data[:, 0], stored["psf"]) for m in (updated, model)]
+    assert distance(*predictions) < 0.03
 
 
 def test_a_last_file_opens_whole():
