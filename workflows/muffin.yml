@@ -20,15 +20,16 @@ cabs:
         info: Start of the output files' names.
       imsize:
         dtype: Union[int, float, str]
-        info: Pixels on a side, or the width and the height. If not given, it grows to hold the bright
-          sources.
+        info: Pixels on a side, or the width and the height. If not given, it covers the primary beam
+          up to 512, and grows to hold the bright sources.
       cell:
         dtype: Union[int, float, str]
-        info: The pixel size, such as 0.2mas. If not given, about a third of the finest fringe.
+        info: The pixel size, such as 0.2mas. If not given, at most a third of the beam and of the finest
+          fringe.
       nchan:
         dtype: int
-        info: Bands, each a group of channels. If not given, at most 8, or all channels where the data
-          are those of a line.
+        info: Bands, each a group of channels. If not given, as many as the data fill up to 8, or all
+          channels where the data are those of a line.
       weighting:
         dtype: str
         choices:

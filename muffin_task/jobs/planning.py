@@ -1,4 +1,4 @@
-"""An imaging job whose size and bands follow the data, where the user has left them open."""
+"""An imaging job whose grid and bands follow the data, where the user has left them open."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -6,11 +6,13 @@ from pathlib import Path
 
 from muffin_task.deconvolution.result import ImageResult
 from muffin_task.jobs.from_visibilities import ImageJob
+from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.memory import available_memory
 from muffin_task.runtime.progress import Progress
 from muffin_task.runtime.ranks import Ranks
-from muffin_task.runtime.store import stored_version
-from muffin_task.visibilities.first_look import Choice, choose_imaging
+from muffin_task.runtime.store import stored_values
+from muffin_task.visibilities.choosing import choose_imaging
+from muffin_task.visibilities.first_look import Choice
 from muffin_task.visibilities.listing import describe_cube, list_data
 
 logger = logging.getLogger(__name__)
@@ -29,21 +31,31 @@ class Planned:
 
     def chosen(self, ranks: Ranks) -> tuple[ImageJob, list[str]]:
         """With the reasons."""
-        job, choice = self.job, Choice(self.job.imaging, [])
-        threads, is_banded = ranks.threads(job.settings.threads), job.imaging.is_banded
-        if (
-            ranks.is_root
-            and not (self.is_sized and is_banded)
-            and not self._is_from_plain_defaults()
-        ):
-            choice = choose_imaging(job.sources, job.imaging, self.is_sized, threads)
+        threads = ranks.threads(self.job.settings.threads)
+        choice = self._choose(threads) if ranks.is_root else Choice(self.job.imaging, [])
         choice = ranks.from_root(choice)
-        return replace(job, imaging=choice.imaging), choice.reasons
+        return replace(self.job, imaging=choice.imaging), choice.reasons
 
-    def _is_from_plain_defaults(self) -> bool:
-        """A checkpoint of format 1 was made without any look at the data."""
-        folder = self.job.settings.checkpoint if self.job.settings.resume else None
-        return folder is not None and stored_version(Path(folder).expanduser()) == 1
+    def _choose(self, threads: int) -> Choice:
+        imaging, settings = self.job.imaging, self.job.settings
+        if self.is_sized and imaging.cell is not None and imaging.is_banded:
+            return Choice(imaging, [])
+        if settings.resume and settings.checkpoint is not None:
+            return Choice(self._as_stored(Path(settings.checkpoint).expanduser()), [])
+        return choose_imaging(self.job.sources, imaging, self.is_sized, threads)
+
+    def _as_stored(self, folder: Path) -> Imaging:
+        """What the stopped run chose, which this version might not. Format 1 chose nothing."""
+        imaging = self.job.imaging
+        left_open = [] if self.is_sized else ["imsize"]
+        if imaging.cell is None:
+            left_open += ["cell"]
+        if not imaging.is_banded:
+            left_open += ["nchan", "width"]
+        if not imaging.is_banded and imaging.spw is None:
+            left_open += ["spw"]
+        stored = stored_values(folder, "identity", "imaging")
+        return replace(imaging, **{name: stored[name] for name in left_open if name in stored})
 
 
 @dataclass(frozen=True)

@@ -36,19 +36,20 @@ class Imaging:
         several(
             number(8, whole=True), "one or two whole numbers of at least 8", "N[,N]", range(1, 3)
         ),
-        "Pixels on a side, or the width and the height. If not given, it grows to hold the bright "
-        "sources.",
+        "Pixels on a side, or the width and the height. If not given, it covers the primary beam "
+        "up to 512, and grows to hold the bright sources.",
     )
     cell: float | None = option(
         None,
         ANGLE,
-        "The pixel size, such as 0.2mas. If not given, about a third of the finest fringe.",
+        "The pixel size, such as 0.2mas. If not given, at most a third of the beam and of the "
+        "finest fringe.",
     )
     nchan: int | None = option(
         None,
         COUNT,
-        "Bands, each a group of channels. If not given, at most 8, or all channels where the data "
-        "are those of a line.",
+        "Bands, each a group of channels. If not given, as many as the data fill up to 8, or "
+        "all channels where the data are those of a line.",
     )
     weighting: str = option(
         "briggs",

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.constants import speed_of_light
 
 from muffin_task import formats
 from muffin_task.errors import InputError
@@ -22,7 +23,7 @@ from muffin_task.options.kinds import part_for
 from muffin_task.visibilities.gridding import ARCSEC
 from muffin_task.visibilities.phase_centres import axes, in_frame
 from muffin_task.visibilities.pointings import Pointings
-from muffin_task.visibilities.spectral_frame import SpectralFrame
+from muffin_task.visibilities.spectral_frame import SpectralFrame, channels_of
 
 logger = logging.getLogger(__name__)
 
@@ -81,6 +82,15 @@ class Dataset:
     def columns(self) -> str:
         """Those that are imaged."""
         return " and ".join(sorted({ms.column for ms in self.sets}))
+
+    @property
+    def reach(self) -> float:
+        """In arcseconds from the centre, to about the first null of the outermost primary beam."""
+        diameters = [d for ms in self.sets for d in ms.subtables.column("ANTENNA", "DISH_DIAMETER")]
+        if not (known := [diameter for diameter in diameters if diameter and diameter > 0]):
+            return math.inf
+        radius = 1.2 * speed_of_light / channels_of(self.sets)[0].min() / float(np.median(known))
+        return float(radius + max(np.hypot(*p.aim[:2]) for p in self.pointings.all)) / ARCSEC
 
     def has(self, stokes: str) -> bool:
         """Whether any window has the correlations for it."""
@@ -148,6 +158,11 @@ def suggest_cell(sets: Sequence[MeasurementSet]) -> float:
         raise InputError(
             f"there is nothing to image in {sets[0].path}: no selected baseline has a length"
         )
+    return cell_for(longest)
+
+
+def cell_for(longest: float) -> float:
+    """In arcseconds, for a baseline of that many wavelengths."""
     return float(f"{1 / (_PIXELS_PER_FRINGE * longest * ARCSEC):.2g}")
 
 

@@ -8,14 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from scipy.constants import speed_of_light
 
 from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.deconvolution.protocol import Cycle
 from muffin_task.errors import InputError
 from muffin_task.formats.opening import PathLike
 from muffin_task.options.imaging import Imaging
-from muffin_task.runtime.progress import quietly
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
 from muffin_task.visibilities.dataset import Dataset
@@ -25,7 +23,8 @@ from muffin_task.visibilities.samples import Samples
 from muffin_task.visibilities.spectral_frame import channels_of
 from muffin_task.visibilities.spool import Spool
 
-SIZES = (512, 768, 1024, 1536, 2048, 3072, 4096)
+SIZES = (64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
+USUAL_SIZE = 512  # only sources call for more
 MOST_VOXELS = 1 << 27  # that are chosen unasked; they take some 6 GB
 _NARROW = 0.02  # of the frequency; across less a continuum is flat, and a line wants velocities
 _WIDE_LOOK, _LINE_LOOK = 1024, 128  # pixels on a side
@@ -42,44 +41,25 @@ class Choice(NamedTuple):
     reasons: list[str]  # for what differs from the plain defaults
 
 
-def choose_imaging(
-    sources: Sequence[PathLike], imaging: Imaging, is_sized: bool, threads: int
-) -> Choice:
-    """The size unless it ``is_sized``, and the bands unless they are given."""
-    with quietly(), Team(threads) as team:
-        dataset, reasons = Dataset(sources, imaging), list[str]()
-        if not is_sized:
-            imaging, reasons = _widened(sources, imaging, dataset, team)
-        if not imaging.is_banded:
-            imaging, more = _resolved(sources, imaging, dataset, team)
-            reasons += more
-    return Choice(imaging, reasons)
-
-
-def _widened(sources: Sequence[PathLike], imaging: Imaging, dataset: Dataset, team: Team) -> Choice:
-    cell, bands = dataset.cell, len(dataset.bands.frequencies)
+def holding_sources(sources: Sequence[PathLike], imaging: Imaging, team: Team) -> Choice:
+    """A larger image, if there are sources beyond this one."""
+    dataset = Dataset(sources, imaging)
+    cell, bands, least = dataset.cell, len(dataset.bands.frequencies), imaging.shape[0]
+    # A table may misstate the dishes, and a simulation have no primary beam.
+    span = max(2 * dataset.reach, USUAL_SIZE * cell)
     # The look's PSF, of twice its size, must fit on the sky.
-    span = min(2 * _reach(dataset), SIZES[-1] * cell, 0.6 / ARCSEC)
+    span = min(span, SIZES[-1] * cell, 0.6 / ARCSEC)
     side = min(_WIDE_LOOK, 2 * math.ceil(span / cell / 2))
-    if side <= SIZES[0] or not (look := _look(sources, imaging, side, span / side, 1, team)):
+    if side <= least or not (look := _look(sources, imaging, side, span / side, 1, team)):
         return Choice(imaging, [])
     offset = float(_farthest_source(look) * span / side)
-    if (needed := 2 * offset / cell / _MARGIN) <= SIZES[0]:
+    if (needed := 2 * offset / cell / _MARGIN) <= least:
         return Choice(imaging, [])
     allowed = [n for n in SIZES if n**2 * bands <= MOST_VOXELS and n * cell * ARCSEC < 0.7]
-    size = next((n for n in allowed if n >= needed), max(allowed, default=SIZES[0]))
+    size = max(next((n for n in allowed if n >= needed), max(allowed, default=least)), least)
     reason = f"there are sources up to {offset:.3g} arcsec from the centre, so imsize is {size}"
     reason += f"; it would take {math.ceil(needed)} to hold them all" * (size < needed)
     return Choice(replace(imaging, imsize=(size,)), [reason])
-
-
-def _reach(dataset: Dataset) -> float:
-    """In arcseconds from the centre, to about the first null of the outermost primary beam."""
-    diameters = [d for ms in dataset.sets for d in ms.subtables.column("ANTENNA", "DISH_DIAMETER")]
-    if not (known := [diameter for diameter in diameters if diameter and diameter > 0]):
-        return math.inf
-    radius = 1.2 * speed_of_light / channels_of(dataset.sets)[0].min() / float(np.median(known))
-    return (radius + max(np.hypot(*p.aim[:2]) for p in dataset.pointings.all)) / ARCSEC
 
 
 def _farthest_source(look: Cycle) -> int:
@@ -103,9 +83,9 @@ def _farthest_source(look: Cycle) -> int:
     return farthest
 
 
-def _resolved(
-    sources: Sequence[PathLike], imaging: Imaging, dataset: Dataset, team: Team
-) -> Choice:
+def resolving_lines(sources: Sequence[PathLike], imaging: Imaging, team: Team) -> Choice:
+    """A band for each channel, if the spectrum has a line."""
+    dataset = Dataset(sources, imaging)
     frequencies, widths = channels_of(dataset.sets)
     channels, most = len(np.unique(frequencies)), MOST_VOXELS // math.prod(imaging.shape)
     count, span = min(channels, _LINE_BANDS[-1]), float(np.ptp(frequencies))

@@ -8,10 +8,11 @@ import pytest
 from muffin_task import image
 from muffin_task.cli import main
 from muffin_task.options.imaging import Imaging
-from muffin_task.visibilities.first_look import choose_imaging
+from muffin_task.sky import fit_beams
+from muffin_task.visibilities.choosing import choose_imaging
 from tests.commands import succeed
 from tests.scenarios import unpack
-from tests.visibilities.sets import CELL, GRID, LIGHT, edit, fringe, write_set
+from tests.visibilities.sets import CELL, GRID, LIGHT, add_rows, edit, fringe, write_set
 
 WIDE, NARROW = np.linspace(1e9, 1.5e9, 24), 1.4e9 + 1e5 * np.arange(24)
 
@@ -57,7 +58,68 @@ def test_channels_are_kept_apart_only_for_a_line(tmp_path, frequencies, lit, cho
 @pytest.mark.parametrize("name", ["3C273", "3C111_C", "day2"])
 def test_sidelobes_and_noise_of_real_data_change_nothing(shared_data, tmp_path, name):
     sources = unpack(shared_data / "observed", [name], tmp_path)
-    assert choose_imaging(sources, Imaging(), False, 1) == (Imaging(), [])
+    imaging = choose_imaging(sources, Imaging(), False, 1).imaging
+    assert imaging.imsize[0] <= 512
+    assert (imaging.nchan or 8) <= 8
+    assert imaging.width is None
+
+
+def chosen(ms, **options):
+    return choose_imaging([ms], Imaging(**options), "imsize" in options, 1).imaging
+
+
+def flag(ms, where):
+    with edit(ms) as table:
+        flags = table.getcol("FLAG")
+        flags[where] = True
+        table.putcol("FLAG", flags)
+
+
+@pytest.mark.parametrize("weighting", ["natural", "briggs", "uniform"])
+def test_the_beam_has_three_pixels_in_every_band(tmp_path, weighting):
+    ms = set_with(tmp_path / "a.ms", WIDE, 20, 0.0)
+    result = image(ms, imsize=64, weighting=weighting, nmajor=0)
+    assert min(beam.minor for beam in fit_beams(result.psf)) >= 3
+
+
+def test_flagged_baselines_do_not_set_the_pixels(tmp_path):
+    ms = write_set(tmp_path / "a.ms")
+    cell = chosen(ms, imsize=64).cell
+    with edit(ms) as table:
+        table.putcell("UVW", 1, [1e5, 0, 0])
+    assert chosen(ms, imsize=64).cell < cell / 10
+    flag(ms, 1)
+    assert chosen(ms, imsize=64).cell == pytest.approx(cell, rel=0.1)
+
+
+def test_flagged_channels_make_no_bands(tmp_path):
+    ms = set_with(tmp_path / "a.ms", WIDE, 20, 0.0)
+    flag(ms, np.s_[:, 5:20])
+    assert chosen(ms, **GRID).spw == "0:0~4;20~23"
+    assert np.isfinite(image(ms, nmajor=0, **GRID).residual).all()
+    assert chosen(ms, nchan=8, **GRID).spw is None
+
+
+@pytest.mark.parametrize(
+    ("frequencies", "bands"), [(NARROW[:12], 1), (WIDE[:12], 2), (WIDE[::2], 2)]
+)
+def test_few_data_get_few_bands_but_a_continuum_keeps_its_slope(tmp_path, frequencies, bands):
+    ms = set_with(tmp_path / "a.ms", frequencies, 20, 0.0)
+    assert chosen(ms, imsize=1024).nchan == bands
+    assert chosen(ms, imsize=48).nchan is None
+
+
+@pytest.mark.parametrize(("diameter", "size"), [(100.0, 96), (40.0, 192), (10.0, 512)])
+def test_the_field_follows_the_primary_beam(tmp_path, diameter, size):
+    ms = write_set(tmp_path / "a.ms")
+    add_rows(ms / "ANTENNA", [{"DISH_DIAMETER": diameter}])
+    assert chosen(ms, cell=GRID["cell"]).imsize == (size,)
+
+
+def test_a_source_beyond_the_primary_beam_is_still_held(tmp_path):
+    ms = set_with(tmp_path / "a.ms", [1e9, 1.02e9], 24 + 80, 0.3)
+    add_rows(ms / "ANTENNA", [{"DISH_DIAMETER": 100.0}])
+    assert chosen(ms, cell=GRID["cell"]).imsize == (192,)
 
 
 def test_a_dry_run_writes_nothing_and_the_run_is_named_after_the_set(tmp_path, monkeypatch):

@@ -7,6 +7,7 @@ from casacore import tables
 
 from muffin_task import InputError, image
 from muffin_task.formats.measurement_set import main_table
+from muffin_task.sky import fit_beams
 from muffin_task.visibilities import spool
 from muffin_task.visibilities.bands import group_channels
 from tests.scenarios import unpack
@@ -115,7 +116,8 @@ def test_fields_frames_and_the_suggested_cell(tmp_path):
     )
     assert header["CRVAL1"] == pytest.approx(360 - np.degrees(1))
     longest = np.hypot(*read(path, "UVW")[0][:, :2].T).max() * 1.2e9 / LIGHT
-    assert np.radians(result.cell / 3600) * longest == pytest.approx(1 / 3, rel=0.05)
+    assert np.radians(result.cell / 3600) * longest <= 1 / 3
+    assert 3 <= min(beam.minor for beam in fit_beams(result.psf)) < 3.6
 
 
 def test_mistakes_are_named(tmp_path):
