@@ -12,6 +12,7 @@ import numpy as np
 from muffin_task.deconvolution.checkpoint.keeper import Keeper
 from muffin_task.deconvolution.interference import discount_ruined, excess_noise
 from muffin_task.deconvolution.levels import IMPROVEMENT, is_slight, levels_of
+from muffin_task.deconvolution.misfit import Audit
 from muffin_task.deconvolution.norms import finite_part, mean_flux
 from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Parts, Task
 from muffin_task.deconvolution.result import Result
@@ -25,6 +26,8 @@ _WORSENING = 0.1  # a cycle that raises the residual's rms by this part is undon
 
 # Gives the residual that a model leaves in the visibilities, as a new cube.
 ResidualOf = Callable[[np.ndarray, Parts], np.ndarray]
+# Holds that residual against the thermal noise.
+AuditOf = Callable[[np.ndarray, Parts], Audit]
 
 
 def run_major_loop(
@@ -34,6 +37,7 @@ def run_major_loop(
     nmajor: int,
     make: Callable[[Task], Deconvolver],
     keeper: Keeper | None = None,
+    audit_of: AuditOf | None = None,
 ) -> Result:
     """The result's residual is always that of the visibilities."""
     start = task.settings.start_model
@@ -59,7 +63,10 @@ def run_major_loop(
                 task, result, keeper.run(deconvolver, task, cycle), residual_of, first.psf
             )
     keeper.keep(result)
-    return judge(task, result, first.psf, has_major_cycles=True)
+    audit = None
+    if audit_of is not None and result.cycles:
+        audit = audit_of(result.model, Parts(result.diffuse))
+    return judge(task, result, first.psf, has_major_cycles=True, audit=audit)
 
 
 def _is_falling(cycles: list[dict[str, Any]]) -> bool:
@@ -95,6 +102,9 @@ def _close_cycle(
     if number == 1 and not from_nothing:
         # A starting model may have fitted the noise, which the deconvolver is right to undo.
         allowed = max(allowed, levels(minor.residual).rms)
+    if number > 1 and minor.deconvolver == "muffin":
+        # Nor is a residual at the noise any worse than one that was fitted below it.
+        allowed = max(allowed, float(np.nanmedian(minor.noise)))
     if not new.rms <= (1 + _WORSENING) * allowed:
         if from_nothing:
             raise DivergenceError(

@@ -4,9 +4,24 @@ from typing import Any
 
 import numpy as np
 
+from muffin_task.runtime.share import Share
+
 _MAD_TO_RMS = 1.4826
-# Noise-free data are fitted to this fraction of their peak, which single precision can hold.
-NOISE_FLOOR = 1e-5
+# What rounding leaves in a residual, as a part of its dirty image's peak, by the bytes of a number.
+# In double precision the gridder sets the limit.
+_ROUNDING = {4: 5e-7, 8: 1e-8}
+
+
+def rounding(dtype: np.dtype) -> float:
+    return _ROUNDING[dtype.itemsize]
+
+
+def rounding_noise(dirty: np.ndarray, share: Share) -> np.ndarray:
+    """By band, the least noise that the arithmetic can tell. It is positive in an empty one too."""
+    part = rounding(dirty.dtype)
+    peaks = np.array([np.abs(plane).max(where=np.isfinite(plane), initial=0) for plane in dirty])
+    brightest = float(share.gather(peaks).max()) or 1.0
+    return part * np.maximum(peaks, part * brightest, dtype=float)
 
 
 def robust_rms(values: np.ndarray, axes: int = 0) -> Any:

@@ -39,3 +39,9 @@ def band_mean(share: Share, cube: np.ndarray, bands: range | None = None) -> np.
     bands = range(share.bands) if bands is None else bands
     planes = (plane for band, plane in zip(share.own, cube, strict=True) if band in bands)
     return share.add(planes, cube.shape[1:]).astype(cube.dtype) / cube.dtype.type(len(bands))
+
+
+def weighted_sum(share: Share, cube: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Over all bands, with this rank's ``weights``. What is not finite counts as zero."""
+    planes = (weights[band] * finite_part(cube[band]) for band in np.flatnonzero(weights))
+    return share.add(planes, cube.shape[1:])

@@ -52,6 +52,7 @@ class Given(NamedTuple):
     """What the host gave, in the solver's units."""
 
     left: np.ndarray  # the mean of its residual
+    peaks: np.ndarray  # of each band's residual
     base: Callable[[int], np.ndarray] | None  # a band of its model, if it has one
 
 

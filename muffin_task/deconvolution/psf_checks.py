@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from muffin_task.deconvolution.noise import NOISE_FLOOR
 from muffin_task.errors import InputError
 from muffin_task.operators.convolution import Psf, Shape
 from muffin_task.runtime.share import Share
@@ -16,6 +15,7 @@ from muffin_task.runtime.team import Team, on_spare_threads
 logger = logging.getLogger(__name__)
 
 _SYMMETRY_REACH = 32  # pixels from the centre; farther out, wide-field terms break the symmetry
+_SILENT = 1e-5  # of the peak; a PSF that ends below this is as good as whole
 _ROUNDING = 16  # in units of the last place
 
 
@@ -54,8 +54,6 @@ def inspect_psf(planes: np.ndarray, share: Share) -> Psf:
 
 def traits_of(psf: Psf, shape: Shape, dtype: np.dtype, share: Share, team: Team) -> PsfTraits:
     live, spans = np.flatnonzero(psf.peaks).tolist(), psf.spans(shape)
-    sample = share.sample(np.flatnonzero(share.gather(psf.peaks)), 16)
-    areas = [_lobe_area(psf, band, shape) for band in sample]
 
     def is_odd(band: int) -> bool:
         plane = psf.window(
@@ -66,13 +64,20 @@ def traits_of(psf: Psf, shape: Shape, dtype: np.dtype, share: Share, team: Team)
 
     def is_loud(band: int) -> bool:
         edges = psf.planes[band][[0, -1]], psf.planes[band][:, [0, -1]]
-        return bool(max(np.abs(_finite(e)).max() for e in edges) > NOISE_FLOOR * psf.peaks[band])
+        return bool(max(np.abs(_finite(e)).max() for e in edges) > _SILENT * psf.peaks[band])
 
     return PsfTraits(
-        float(np.sqrt(4 / np.pi * share.median(areas))),
+        beam_width(psf, shape, share),
         spans and not share.any(team.map(is_odd, live)),
         not spans and share.any(list(map(is_loud, live))),
     )
+
+
+def beam_width(psf: Psf, shape: Shape, share: Share) -> float:
+    """See `PsfTraits.beam`."""
+    sample = share.sample(np.flatnonzero(share.gather(psf.peaks)), 16)
+    areas = [_lobe_area(psf, band, shape) for band in sample]
+    return float(np.sqrt(4 / np.pi * share.median(areas)))
 
 
 def _lobe_area(psf: Psf, band: int, shape: Shape, side: int = 64) -> int:

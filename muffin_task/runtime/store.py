@@ -36,11 +36,17 @@ _DAMAGE = (
 )  # fmt: skip
 
 
-def stored_version(folder: Path) -> int | None:
-    """Of the format. None if that cannot be read, which `Store.read` explains."""
+def stored_values(folder: Path, *names: str) -> dict[str, Any]:
+    """The plain values at that place in the state.
+
+    There are none if the checkpoint cannot be read, which `Store.read` explains.
+    """
     with suppress(*_DAMAGE):
-        return json.loads((folder / MANIFEST).read_bytes())["format_version"]
-    return None
+        entries = json.loads((folder / MANIFEST).read_bytes())["state"]["entries"]
+        for name in names:
+            entries = entries[name]["entries"]
+        return {name: entry["value"] for name, entry in entries.items()}
+    return {}
 
 
 class Store:

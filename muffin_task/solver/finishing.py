@@ -21,7 +21,7 @@ from muffin_task.solver.detection.detection import Detection
 from muffin_task.solver.detection.unmeasured_flux import flux_doubt
 from muffin_task.solver.iteration.stopping import compare_with_truth
 
-_CONFIDENCE, _TOLERABLE = 3, 0.05  # in σ, and as a part of the flux
+_CONFIDENCE, _TOLERABLE = 4, 0.05  # in σ, and as a part of the flux
 
 
 @dataclass(frozen=True)
@@ -44,19 +44,11 @@ def finish_sky(
     observation, share, (tiling, atlas) = fit.matched.observation, task.share, diffuse
     live, unit = observation.all_live, observation.flux_unit
     components, warnings, fit.is_fine = detection.components, [], detection.is_shallow
-    if task.settings.has_components and not detection.is_shallow and share.any(atlas):
-        doubt = _CONFIDENCE * flux_doubt(diffuse, fit.matched, fit.noise)
-        flux = mean_flux(share, np.abs(atlas)) + np.abs(components.fluxes).sum() / share.bands
-        if doubt > _TOLERABLE * flux:
-            warnings.append(
-                "the data hardly constrain the total flux, which could be off by "
-                f"{doubt / flux:.0%} or more. Add shorter baselines, or give a tight mask"
-            )
     table = blank_table(0, share.bands)
     if not len(components):
         residual = observation.residual(fit.sky(components, diffuse))
     else:
-        left, errors = fit.finish(fit.start(components, diffuse, False), detection.quiet)
+        left, errors = fit.finish(fit.start(components, diffuse, False), detection.noise.quiet)
         components, residual = left.components, left.residual
         del left
         places = np.arange(share.bands) if task.frequencies is None else np.log(task.frequencies)
@@ -70,6 +62,15 @@ def finish_sky(
         else:
             table = table[np.argsort(-np.abs(table.flux.mean(axis=1)), kind="stable")].view(
                 np.recarray
+            )
+    if task.settings.has_components and not detection.is_shallow and share.any(atlas):
+        doubt = _CONFIDENCE * flux_doubt(diffuse, residual, fit.matched, fit.noise)
+        flux = mean_flux(share, np.abs(atlas)) + np.abs(components.fluxes).sum() / share.bands
+        if doubt > _TOLERABLE * flux:
+            warnings.append(
+                "the data hardly constrain the total flux, which could be off by "
+                f"{doubt / flux:.0%} or more, since the array sees little of the broadest "
+                "emission. Add shorter baselines"
             )
     if task.settings.applied_reweighting == "local":
         interpolate_flagged(atlas, live, task.frequencies, share)

@@ -12,7 +12,7 @@ from muffin_task.operators.convolution import Shape
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.cold import resident
 from muffin_task.runtime.memory import RUNTIME
-from muffin_task.solver.detection.coarse_prior import COARSE_BASES
+from muffin_task.solver.detection.coarse_fit import COARSE_BASES
 from muffin_task.solver.tuning.richest_part import tuning_shape
 
 # benchmarks/memory.py compares the estimate with measurements.
@@ -66,7 +66,7 @@ def estimate_memory(
     images = (_IMAGES + _IMAGES_OF_A_THREAD * threads) * image
     if atlas == (height, width):
         return RUNTIME + kept + images / (1 + is_periodic) + solving
-    surveying += on_atlas(COARSE_BASES, 0)
+    surveying += 2 * on_atlas(COARSE_BASES, 0)  # the run and its twin
     return RUNTIME + kept + images + max(surveying, solving + _BESIDE_SOLVING * bands * image)
 
 

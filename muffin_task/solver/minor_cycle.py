@@ -164,7 +164,7 @@ class MinorCycle:
         return Snapshot(
             model=model,
             support=np.broadcast_to(detection.support, model.shape),
-            noise=detection.noise * observation.dirty_units,
+            noise=detection.noise.levels * observation.dirty_units,
             weights=found or self._resumed.weights,
         )
 
@@ -185,7 +185,7 @@ class MinorCycle:
         support = detection.support if overrides.support is None else overrides.support
         support = self._terms.knowable(support, detection.white)
         support = support if observation.window is None else support & observation.window
-        noise = detection.noise if overrides.noise is None else overrides.noise
+        noise = detection.noise.levels if overrides.noise is None else overrides.noise
         announce(detection, noise, support, observation, self._task.unit)
         if overrides.support is not None and not self._warm and observation.is_truncated(support):
             logger.warning(
@@ -228,7 +228,7 @@ class MinorCycle:
 
     def _patch(self, diffuse: Tiled, start: np.ndarray | None = None) -> Patch:
         detection, truth = self._detection, self._overrides.truth
-        sky = Sky(detection.components, diffuse, self._support.atlas, detection.quiet)
+        sky = Sky(detection.components, diffuse, self._support.atlas, detection.noise)
         return make_patch(self._terms, self._fit, sky, start, truth)
 
     def _survey(self, cycle: Cycle, given: Given) -> Tiled:
@@ -249,10 +249,9 @@ class MinorCycle:
             return Tiled(Tiling.whole(observation.shape), model)
         # Below this, the errors of the PSF would pass for sources until the next major cycle.
         may_defer = cycle.may_defer and settings.has_components
-        floor = may_defer * cycle.psf_error * float(np.abs(given.left).max())
+        floor = may_defer * cycle.psf_error * given.peaks
         survey = Survey(self._terms, self._task, given, floor, self._guard)
-        if earlier is not None:
-            survey.start_from(earlier)
+        survey.start(earlier)
         self._drive("survey", survey, Snapshot)
         self._detection = self._with_resumed(survey.detection)
         return survey.model
@@ -342,7 +341,7 @@ class MinorCycle:
         run = regularisation.start_run(patch, weights, joint)
         if derivatives:
             run.differentiate(derivatives)
-        steps: StepRule = AdaptiveSteps(self._finished["step"])
+        steps: StepRule = AdaptiveSteps(regularisation.step_for(weights, self._finished["step"]))
         if settings.solver == "paper":
             steps = regularisation.paper_steps(run.problem)
         if self._warm and self._warm.variables is not None:

@@ -50,13 +50,14 @@ class Muffin:
         with Team(share.ranks.threads(settings.threads)) as team:
             observation = observe(cycle, self._task, team)
             free = free_pixels(observation, settings)
-            given = Given(band_mean(share, observation.data), None)
+            peaks = np.array([max(plane.max(), -plane.min()) for plane in observation.data], float)
+            given = Given(band_mean(share, observation.data), peaks, None)
             if (model := cycle.model) is not None and share.any([plane.any() for plane in model]):
                 # The priors belong on the whole model.
                 unit, kept = observation.flux_unit, self._warm.flux_unit if self._warm else None
                 observation = observation.plus_model(model, free, kept)
-                left = given.left * (unit / observation.flux_unit)
-                given = Given(left, observation.scaled(model, free))
+                factor = unit / observation.flux_unit
+                given = Given(factor * given.left, factor * peaks, observation.scaled(model, free))
             else:
                 self._warm = None
             result = self._solve_or_retry(

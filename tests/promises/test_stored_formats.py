@@ -59,6 +59,16 @@ def test_checkpoints_resume(archive, name, command, tmp_path, monkeypatch):
         assert distance(*pair) < 0.03
 
 
+def test_a_checkpoint_keeps_the_grid_that_its_version_chose(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    unpack(STORED / "checkpoints-2.tar.xz")
+    options = "--imsize 24 --bases db1 --niter 20 --tol 0 --nmajor 3 --out chosen-grid --resume"
+    assert "resuming" in succeed("image", "b.ms", *options.split())
+    summary = read_json("chosen-grid.summary.json")
+    assert (summary["imaging"]["cell"], summary["shape"]) == (2.7, [3, 24, 24])
+    assert summary["cycles"][0]["flux"] == pytest.approx(13.574, abs=1e-3)
+
+
 @pytest.mark.parametrize(
     ("sample", "command", "written"),
     [

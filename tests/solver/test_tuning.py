@@ -21,7 +21,15 @@ WEIGHTS = ("mu", "gamma")
 def formulate(data, white, periodic, **options):
     observation = observation_of(data.dirty, data.psf, periodic)
     everywhere, sky = np.ones(observation.shape, bool), data.sky / observation.flux_unit
-    patch = Patch(DataTerms.of(observation, None), everywhere[None], everywhere, sky, 0 * sky, None)
+    patch = Patch(
+        DataTerms.of(observation, None),
+        everywhere[None],
+        everywhere,
+        1.0 * everywhere,
+        sky,
+        0 * sky,
+        None,
+    )
     noise = data.noise / observation.dirty_units
     return patch, Regularisation(
         Settings(bases="db1,db3", **options), observation, sky, white, noise

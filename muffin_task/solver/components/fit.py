@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from muffin_task.deconvolution.noise import NOISE_FLOOR, robust_rms
+from muffin_task.deconvolution.noise import robust_rms, rounding, rounding_noise
 from muffin_task.deconvolution.norms import energy
 from muffin_task.deconvolution.observation import Planes
 from muffin_task.operators.tiling import Tiled
@@ -60,7 +60,8 @@ class ComponentFit:
         return self.pen.drawing(scaled, self.stamps(components), self._precision(components))
 
     def _precision(self, components: Components) -> np.ndarray:
-        brightness = np.maximum(np.abs(components.fluxes).max(axis=0), NOISE_FLOOR)
+        brightness = np.abs(components.fluxes).max(axis=0)
+        brightness = np.maximum(brightness, rounding(self._observation.dtype))
         return (not self.is_fine) * _DRAWING_ERROR * np.nanmedian(self.noise) / brightness
 
     def _known(self, components: Components) -> np.ndarray:
@@ -187,7 +188,9 @@ class ComponentFit:
         anywhere = self.pen.stamps(np.column_stack(places).astype(float), 1e-2)
         pulls = [anywhere.read(image) for image in seen]
         scatter = self._share.gather([list(map(robust_rms, pull.T)) for pull in pulls])
-        scatter = np.where(np.isnan(self.noise)[:, None], np.nan, np.maximum(scatter, NOISE_FLOOR))
+        least = self._share.gather(rounding_noise(self._observation.data, self._share))
+        scatter = np.maximum(scatter, least[:, None])
+        scatter[np.isnan(self.noise)] = np.nan
         stamps, kernels, each = (
             self.stamps(components),
             self.matched.kernels(),

@@ -12,6 +12,7 @@ from muffin_task.runtime.state import ByBand, Saved, State
 from muffin_task.sky.components import Components
 from muffin_task.solver.components.fit import ComponentFit
 from muffin_task.solver.data_terms.choice import DataTerms
+from muffin_task.solver.detection.noise import Noise
 
 
 class Elsewhere(NamedTuple):
@@ -29,6 +30,7 @@ class Patch:
     terms: DataTerms
     support: np.ndarray  # (1 or band, y, x)
     quiet: np.ndarray  # (y, x), true where the residual shows the noise
+    unevenness: np.ndarray  # (y, x), the local noise over the band's
     estimate: np.ndarray  # from which the priors' weights come
     start: np.ndarray  # often the estimate itself; a run overwrites it
     truth: np.ndarray | None  # less the components
@@ -54,7 +56,7 @@ class Sky(NamedTuple):
     components: Components
     diffuse: Tiled
     support: np.ndarray  # on the atlas
-    quiet: np.ndarray
+    noise: Noise
 
 
 def make_patch(
@@ -78,8 +80,11 @@ def make_patch(
         # Where there is a component, the survey knows better how much of the flux is diffuse.
         covered = tiling.gather(fit.stamps(sky.components).footprint(tiling.image))
         start = np.where(covered, estimate, tiling.gather(start))
-    start, quiet = estimate if start is None else start, tiling.gather(sky.quiet)
-    return Patch(terms, sky.support, quiet, estimate, start, truth, truth_norm, elsewhere)
+    start, quiet = estimate if start is None else start, tiling.gather(sky.noise.quiet)
+    unevenness = sky.noise.unevenness.on(tiling)
+    return Patch(
+        terms, sky.support, quiet, unevenness, estimate, start, truth, truth_norm, elsewhere
+    )
 
 
 def cut_out(

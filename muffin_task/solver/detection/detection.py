@@ -8,17 +8,17 @@ import numpy as np
 from muffin_task.deconvolution.observation import Observation
 from muffin_task.runtime.state import ByBand, Saved, State
 from muffin_task.sky.components import Components
+from muffin_task.solver.detection.noise import Noise
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Detection:
-    noise: np.ndarray  # by band; NaN where flagged
+    noise: Noise
     white: bool
     sky: np.ndarray  # (y, x), true where any band has shown diffuse emission
     support: np.ndarray  # (band, y, x)
-    quiet: np.ndarray  # (y, x), true where the residual shows the noise
     components: Components
     flux_noise: np.ndarray  # of a component, in all bands
     step: float | None = None  # the primal step that suited the model
@@ -31,17 +31,20 @@ class Detection:
         """Without a survey: emission may be anywhere, and none of it is a component."""
         everywhere, bands = np.ones(observation.shape, bool), observation.share.bands
         support = np.broadcast_to(everywhere, observation.data.shape)
-        return cls(
-            noise, white, everywhere, support, everywhere, Components.none(bands), np.ones(bands)
-        )
+        even = Noise.even(noise, observation.shape)
+        return cls(even, white, everywhere, support, Components.none(bands), np.ones(bands))
 
     def state(self) -> State:
-        by_band = {"noise": ByBand(self.noise), "support": ByBand(self.support)}
-        return {**vars(self), **by_band, "components": vars(self.components)}
+        parts = {"noise": self.noise.state(), "components": vars(self.components)}
+        return {**vars(self), **parts, "support": ByBand(self.support)}
 
     @classmethod
     def from_saved(cls, saved: Saved) -> "Detection":
-        fields: State = {**saved, "components": Components(**saved["components"])}
+        fields: State = {
+            **saved,
+            "noise": Noise.from_saved(saved["noise"]),
+            "components": Components(**saved["components"]),
+        }
         return cls(**fields)
 
 

@@ -1,6 +1,6 @@
 """The level and the kind of the noise, measured on a residual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -8,11 +8,13 @@ from scipy import fft, ndimage
 from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.deconvolution.norms import band_mean
 from muffin_task.deconvolution.observation import Observation
+from muffin_task.operators.convolution import Shape
 from muffin_task.operators.tiling import Tiled
+from muffin_task.runtime.state import ByBand, Saved, State
+from muffin_task.solver.detection.unevenness import Unevenness
 
 _LEAST_QUIET_FRACTION = 0.25
 _WHITE = 0.4  # the `_whiteness` from which noise counts as white
-_CROWDED, _MOST_CROWDING = 2.0, 8.0
 _LEAST_WHITE = 0.3
 _MOST_PIXELS = 250_000  # that a level is measured on
 _STOPPED, _LEAST_STOPPED = 0.1, 500
@@ -22,9 +24,26 @@ _STOPPED, _LEAST_STOPPED = 0.1, 500
 class Noise:
     levels: np.ndarray  # of this rank's bands; NaN where flagged
     quiet: np.ndarray  # (y, x), the pixels least touched by the fit, on which they are measured
-    # Where even those hold emission, positivity no longer keeps the fit off their noise. The
-    # wavelets must press this much harder, or fit and estimate would drag each other to zero.
-    crowding: float = 1.0
+    uptake: np.ndarray  # by band, the part of the variance there that the fit has taken out
+    unevenness: Unevenness
+
+    @classmethod
+    def even(cls, levels: np.ndarray, shape: Shape) -> "Noise":
+        """The same everywhere, and untouched by any fit."""
+        return cls(levels, np.ones(shape, bool), np.zeros(len(levels)), Unevenness.none())
+
+    def state(self) -> State:
+        return {
+            "levels": ByBand(self.levels),
+            "quiet": self.quiet,
+            "uptake": ByBand(self.uptake),
+            "unevenness": vars(self.unevenness),
+        }
+
+    @classmethod
+    def from_saved(cls, saved: Saved) -> "Noise":
+        unevenness = Unevenness(**saved["unevenness"])
+        return cls(saved["levels"], saved["quiet"], saved["uptake"], unevenness)
 
 
 def measure_noise(
@@ -33,8 +52,9 @@ def measure_noise(
     model: Tiled,
     before: Noise,
     white: bool,
-    least: float,
+    least: np.ndarray,
 ) -> Noise:
+    """What the noise was before the fit. ``least`` is by band, like the uptake of ``before``."""
     share, beam, valid = observation.share, observation.beam, observation.valid
     emission = ndimage.uniform_filter(np.abs(band_mean(share, model.atlas)), 2 * int(beam) + 1)
     emission = model.tiling.scatter(beam**2 * emission)
@@ -46,19 +66,17 @@ def measure_noise(
     def measure(band: int) -> float:
         pixels = quiet if valid is None else _quiet_pixels(disturbance, valid[band])
         level = robust_rms(residual[band][::stride][pixels[::stride]])
+        level /= (1 - before.uptake[band]) ** 0.5
         if white:
             # Unlike the pixels, the unmeasured frequencies hold nothing but the noise. They hold
             # none when it is not white after all.
             floor = _white_floor(observation, band, residual[band])
             level = floor if _LEAST_WHITE * level < floor else level
-        return max(level, least)
+        return max(level, least[band])
 
     levels = np.full(observation.bands, np.nan)
     levels[observation.live] = observation.team.map(measure, observation.live_bands)
-    faintest = float(
-        np.median((at := emission[quiet])[:: 1 + len(at) // _MOST_PIXELS]) / share.median(levels)
-    )
-    return Noise(levels, quiet, float(np.clip(faintest / _CROWDED, 1, _MOST_CROWDING)))
+    return replace(before, levels=levels, quiet=quiet)
 
 
 def is_white(observation: Observation, residual: np.ndarray) -> bool:

@@ -5,11 +5,15 @@ from typing import Any
 import numpy as np
 from scipy import spatial
 
-from muffin_task.deconvolution.norms import energy
+from muffin_task.deconvolution.norms import band_mean, energy
+from muffin_task.operators.smoothing import blur
 from muffin_task.operators.tiling import Tiled
+from muffin_task.runtime.share import Share
+from muffin_task.sky.beam import FWHM_PER_SIGMA
 from muffin_task.sky.components import Components, Pen
 from muffin_task.solver.components.matched_filter import NEIGHBOURHOOD, SHARPEST
 from muffin_task.solver.detection.view import Image, Run, View
+from muffin_task.solver.priors.reweighting import BEAM_AREA
 
 _SIDELOBES = 0.15  # what is fainter than this part of the highest peak may be its sidelobe
 # A point has the same flux on long baselines as on middling ones. This much less is a Gaussian of a
@@ -86,7 +90,9 @@ def _peaks(
 ) -> np.ndarray:
     """Rows of significance, y, x, and the factor by which the noise is raised there."""
     size, limit = np.abs(image), run.limit(view.trials)
-    least = max(limit * view.least_noise(image), sidelobes * size.max(where=allowed, initial=0))
+    least = max(
+        limit * view.least_noise(run, image), sidelobes * size.max(where=allowed, initial=0)
+    )
     y, x = np.divmod(np.flatnonzero((size > least) & allowed), size.shape[1])
     for reach in (1, int(view.matched.beam)):
         is_peak = (size[y, x] >= _highest_near(size, y, x, reach)) & (image[y, x] > lowest[y, x])
@@ -131,6 +137,18 @@ def peaks_beside_holes(image: np.ndarray, view: View, pen: Pen) -> Components:
     offsets = np.column_stack([around.sum(axis=axis) @ [-1, 0, 1] for axis in (2, 1)])
     positions = pen.shifted(np.column_stack([y, x]).astype(float), offsets / flux[:, None])
     return Components(positions, np.tile(flux, (share.bands, 1)))
+
+
+def without_knots(
+    components: Components, model: Tiled, sky: np.ndarray, beam: float, share: Share
+) -> Components:
+    """Less those that do not stand out from the emission that has since been fitted around them."""
+    is_inside = sky[components.pixels]
+    if not is_inside.any():
+        return components
+    smooth = model.tiling.scatter(blur(band_mean(share, model.atlas), beam / FWHM_PER_SIGMA))
+    beneath = BEAM_AREA * beam**2 * np.abs(smooth[components.pixels]) * is_inside
+    return components[np.abs(components.fluxes.mean(axis=0)) >= _CONTRAST * beneath]
 
 
 def flattened(model: Tiled, components: Components, beam: float) -> Tiled:
@@ -217,7 +235,7 @@ def worth_keeping(components: Components, view: View, positive: bool) -> Compone
     scores, lowest = np.zeros(len(components)), lowest_flux(components, view, positive)
     for run in (run for runs in view.runs for run in runs):
         flux = run.weights @ components.fluxes[run.bands]
-        threshold = run.limit(view.trials) * max(run.noise(view.band_noise), view.least)
+        threshold = run.limit(view.trials) * max(run.noise(view.band_noise), view.floor(run))
         scores = np.maximum(scores, np.abs(flux) * (flux > lowest[components.pixels]) / threshold)
     local = view.local_noise(view.runs[-1][0], view.mean_sharp)
     scores *= local.lowest / local.at(*components.pixels)

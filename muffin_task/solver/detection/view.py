@@ -18,6 +18,8 @@ from muffin_task.runtime.share import precise_sum
 from muffin_task.runtime.team import by_rows
 from muffin_task.solver.components.matched_filter import MatchedFilter
 from muffin_task.solver.detection.far_sidelobes import FarSidelobes
+from muffin_task.solver.detection.noise import Noise
+from muffin_task.solver.detection.unevenness import Unevenness
 
 _FALSE_ALARMS = 0.025  # at most, in a search of pure noise at one scale and one length of run
 _GROWTH = 4  # of the runs' lengths
@@ -65,7 +67,7 @@ class LocalNoise(NamedTuple):
 class View:
     """``cube`` has been through the matched filter, and ``sharp`` through the high-pass one too.
 
-    No noise is taken to be below ``least``. A view is void once its cubes change.
+    No band's noise is taken to be below its ``least``. A view is void once its cubes change.
     """
 
     def __init__(
@@ -73,30 +75,37 @@ class View:
         matched: MatchedFilter,
         cube: np.ndarray,
         sharp: np.ndarray,
-        quiet: np.ndarray,
-        least: float,
+        noise: Noise,
+        least: np.ndarray,
         far_sidelobes: FarSidelobes,
     ) -> None:
-        self.matched, self.least = matched, least
+        self.matched = matched
         self.observation = observation = matched.observation
+        self.least = observation.share.gather(least)
+        self.uptake = observation.share.gather(noise.uptake)
+        self.quiet = noise.quiet
         self.cube, self.sharp = cube, sharp
         self.trials = cube[0].size / (matched.beam / 2) ** 2  # a peak may lie anywhere
-        pixels, self.far_sidelobes = np.flatnonzero(quiet), far_sidelobes
-        self._quiet_area, self._quiet_pixels = (
-            len(pixels),
-            pixels[:: 1 + len(pixels) // 50_000 * 2].copy(),
-        )
-        self.band_noise = np.maximum(self.levels(self.sharp), least)  # of the sharp images
+        self.far_sidelobes = far_sidelobes
+        pixels = np.flatnonzero(noise.quiet)
+        self._quiet_pixels = pixels[:: 1 + len(pixels) // 50_000 * 2].copy()
+        self.band_noise = np.maximum(self.levels(self.sharp), self.least)  # of the sharp images
         self.runs = list(_runs_by_length(observation.all_live, self.band_noise))
         self._local: dict[tuple[int, int], np.ndarray] = {}
 
     def levels(self, cube: np.ndarray) -> np.ndarray:
-        """The noise of every band; NaN if it is flagged."""
+        """The noise of every band before the fit; NaN if it is flagged."""
         observation, levels = self.observation, np.full(len(cube), np.nan)
-        levels[observation.live] = observation.team.map(
-            lambda band: self.level(cube[band]), observation.live_bands
-        )
-        return observation.share.gather(levels)
+
+        def measure(band: int) -> float:
+            if observation.valid is None:
+                return self.level(cube[band])
+            valid = observation.valid[band]
+            pixels = self._quiet_pixels[valid.take(self._quiet_pixels)]
+            return robust_rms(cube[band].take(pixels) if len(pixels) else cube[band][valid])
+
+        levels[observation.live] = observation.team.map(measure, observation.live_bands)
+        return observation.share.gather(levels) / np.sqrt(1 - self.uptake)
 
     def level(self, image: np.ndarray) -> float:
         return robust_rms(image.take(self._quiet_pixels)) if len(self._quiet_pixels) else 0.0
@@ -132,13 +141,17 @@ class View:
     @cached_property
     def mean_sharp(self) -> np.ndarray:
         """Of all bands, on every rank."""
-        share, run = self.observation.share, self.runs[-1][0]
-        if share.ranks.size == 1 and "sharp_means" in vars(self):
+        if self.observation.share.ranks.size == 1 and "sharp_means" in vars(self):
             return self.sharp_means[-1][0][1]
+        return self.mean(self.sharp)
+
+    def mean(self, cube: np.ndarray) -> np.ndarray:
+        """Of all bands, on every rank."""
+        share, run = self.observation.share, self.runs[-1][0]
         pairs = zip(run.bands.tolist(), run.weights.tolist(), strict=True)
         own = [(band - share.own.start, weight) for band, weight in pairs if band in share.own]
-        total = _weighted_sum(self.sharp, None, own, float)
-        return share.add([total], total.shape).astype(self.sharp.dtype)
+        total = _weighted_sum(cube, None, own, float)
+        return share.add([total], total.shape).astype(cube.dtype)
 
     def local_noise(self, run: Run, sharp: np.ndarray) -> LocalNoise:
         """Of the run's sharp image."""
@@ -155,14 +168,22 @@ class View:
                 scatter[rows] = robust_rms(windows[rows], axes=2)
 
             by_rows(measure, len(windows), windows.size)
-            self._local[key] = np.maximum(scatter / _WINDOW_SCATTER, self.least_noise(sharp))
+            self._local[key] = np.maximum(scatter / _WINDOW_SCATTER, self.least_noise(run, sharp))
         return LocalNoise(self._local[key], stride * side // 2, self.far_sidelobes.sharp)
 
-    def least_noise(self, sharp: np.ndarray) -> float:
-        """The local noise is nowhere lower."""
-        # Student's t: on few beams the level is uncertain, and 5 of it is less than 5σ.
-        doubt = min(17 * self.matched.beam**2 / max(self._quiet_area, 1), 0.25)
-        return max((1 + doubt) * self.level(sharp), self.least)
+    def unevenness(self) -> Unevenness:
+        """From the mean of the bands, in which errors that they share stand out most."""
+        run = self.runs[-1][0]
+        local = self.local_noise(run, self.mean_sharp)
+        return Unevenness.of(local.samples / run.noise(self.band_noise), local.step)
+
+    def least_noise(self, run: Run, sharp: np.ndarray) -> float:
+        """The local noise is nowhere lower. A fit can take more from a mean than from its bands."""
+        return max(self.level(sharp), run.noise(self.band_noise), self.floor(run))
+
+    def floor(self, run: Run) -> float:
+        """The errors that set it are common to the bands, and do not average down."""
+        return float(run.weights @ self.least[run.bands])
 
 
 def _weighted_sum(

@@ -145,6 +145,14 @@ class Iteration:
         twin.switch_to(self.problem, data)
         return twin
 
+    def scale_departure(self, other: "Iteration", factor: float) -> None:
+        """Multiply its difference from the other run. `switch_to` must follow."""
+        for name in self._STATE:
+            own, theirs = getattr(self, name), getattr(other, name)
+            own -= theirs
+            own *= factor
+            own += theirs
+
     def release_term(self) -> None:
         """Free the data term before its successor is built. `switch_to` must follow."""
         del self.problem, self.data

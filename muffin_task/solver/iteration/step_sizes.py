@@ -116,9 +116,13 @@ class AdaptiveSteps:
         """The next one has other shapes."""
         self._marks = None
 
-    def run_epoch(self, run: Iteration, length: int) -> None:
+    def run_epoch(self, run: Iteration, length: int, twin: Iteration | None = None) -> None:
+        """The ``twin`` takes the same steps."""
         for left in reversed(range(length)):
-            run.step(self.next(run.problem, last=left == 0))
+            steps = self.next(run.problem, last=left == 0)
+            run.step(steps)
+            if twin is not None:
+                twin.step(steps)
             self.observe(run, last=left == 0)
 
     def next(self, problem: Problem, last: bool) -> Steps:

@@ -12,10 +12,10 @@ from muffin_task.operators.convolution import FourierGrid, fast_length
 from muffin_task.solver.components.matched_filter import MatchedFilter
 
 _SMOOTHING = 3.0  # σ, in beams
-# In beam areas. It spares the scales to which the dirty beam responds less than the restoring one:
-# their residual is not counted too high, and the data say little of their flux.
-_DAMPING = 0.3
-_STEPS = 3  # of conjugate gradients; more would go on to the scales that noise rules
+# In beam areas. It spares the scales to which the dirty beam hardly responds, since the data say
+# little of their flux.
+_DAMPING = 0.03
+_STEPS = 4  # of conjugate gradients; more would go on to the scales that noise rules
 
 
 def debias(

@@ -103,6 +103,12 @@ class Regularisation:
         )
         return Iteration(problem, data, patch.start, patch.observation.team)
 
+    def step_for(self, weights: Weights, step: float | None) -> float | None:
+        """From the primal step that suited the typical weights. Given ones may be far heavier."""
+        given = [name for name in weights if getattr(self._settings, name)]
+        heavier = max((weights[name] / self.typical[name] for name in given), default=1.0)
+        return step and step / max(heavier, 1.0)
+
     def paper_steps(self, problem: Problem) -> PaperSteps:
         settings, units = self._settings, self.units
         sigma = settings.sigma
@@ -120,5 +126,7 @@ class Regularisation:
         if self._reweighting == "paper":
             prior.alpha = paper_alpha(self._share, estimate, self._epsilon)
         elif self._reweighting == "local":
-            prior = local_prior(prior, estimate, dictionary, patch.observation, self.scales, _KNEE)
+            prior = local_prior(
+                prior, estimate, dictionary, patch.observation, self.scales, _KNEE, patch.unevenness
+            )
         return prior

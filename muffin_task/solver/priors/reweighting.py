@@ -36,13 +36,17 @@ def local_prior(
     observation: Observation,
     scales: NoiseScales,
     knee: float,
+    unevenness: np.ndarray,
 ) -> Prior:
     """Weigh each atom and each pixel by 1 / (1 + m / (knee · noise)).
 
     m is the rms over the bands, and the noise that of a flux in one band. Sharing the weights lets
-    faint bands profit from bright ones, and takes little memory.
+    faint bands profit from bright ones, and takes little memory. Where the noise is higher by
+    the ``unevenness``, so are the weights. Otherwise positivity would keep the positive half of the
+    errors around a bright source, as flux.
     """
     beam, share = observation.beam, observation.share
+    estimate = estimate / unevenness
     bands, norms = share.bands, spectrum_norms(share, estimate)
 
     def squared_coefficients(image: np.ndarray) -> np.ndarray:
@@ -61,7 +65,7 @@ def local_prior(
     noise_per_pixel = scales.flux / (bands**0.5 * BEAM_AREA * beam**2)
     belief = _WITH_TRUNCATED_PSF if observation.is_truncated() else _WITH_WHOLE_PSF
     broad = np.minimum(pixels, _ease(smooth, _DIFFUSE_KNEE * noise_per_pixel) ** belief.easing)
-    alpha = np.stack([broad, broad, pixels]).reshape(3, -1)
+    alpha = (np.stack([broad, broad, pixels]) * unevenness).reshape(3, -1)
     mean = belief.mean * scales.gradient
     return replace(prior, alpha=alpha, mean=mean, atoms=atoms)
 

@@ -48,6 +48,7 @@ def patch_for_tuning(whole: Patch, noise: float) -> Patch:
         whole.terms.on_atlas(tiling, np.array(residual), estimate),
         crop(whole.support),
         crop(whole.quiet),
+        np.maximum(crop(whole.unevenness), 1),
         estimate,
         crop(whole.start),
         truth,

@@ -234,10 +234,14 @@ class BalancingDescent:
 
 
 class PlainDescent:
-    """The paper's θ ← θ − η ∂R/∂θ. Without ``steps``, η makes the first change a tenth."""
+    """The paper's θ ← θ − η ∂R/∂θ.
+
+    Without ``steps``, η makes the first change a tenth, and shrinks so that none exceeds a half.
+    """
 
     def __init__(self, steps: np.ndarray | None) -> None:
         self._steps, self._calm = steps, 0
+        self._is_given = steps is not None
         self.settled = False
 
     def state(self) -> State:
@@ -253,6 +257,10 @@ class PlainDescent:
                 self.settled = True
                 return weights
             self._steps = 0.1 * weights / np.where(gradient, np.abs(gradient), np.inf)
+        if not self._is_given:
+            # A first gradient near zero says nothing of the later ones.
+            longest = 0.5 * weights / np.where(gradient, np.abs(gradient), np.inf)
+            self._steps = np.where(gradient, np.minimum(self._steps, longest), self._steps)
         # A weight must stay positive.
         updated = np.maximum(weights - self._steps * gradient, weights / 10)
         self._calm = self._calm + 1 if np.abs(updated / weights - 1).max() < 1e-3 else 0

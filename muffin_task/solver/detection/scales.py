@@ -1,0 +1,84 @@
+"""The scales at which emission is sought, and what the PSF foretells of each."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft, ndimage
+
+from muffin_task.operators.smoothing import blur
+from muffin_task.sky.beam import FWHM_PER_SIGMA
+from muffin_task.solver.components.matched_filter import SHARP, MatchedFilter
+from muffin_task.solver.detection.view import Run
+
+_COARSEST = 12  # the image's side over the largest σ
+_SAMPLED_BANDS = 4
+
+
+class Scales:
+    """Gaussians from the beam's width up, each twice as wide as the last."""
+
+    def __init__(self, matched: MatchedFilter, positive: bool) -> None:
+        observation = matched.observation
+        self.sigmas = [max(matched.beam / FWHM_PER_SIGMA, 1.0)]
+        while 2 * self.sigmas[-1] <= min(observation.shape) / _COARSEST:
+            self.sigmas.append(2 * self.sigmas[-1])
+        self._ratios = self._noise_ratios(matched)
+        sidelobes = []
+        spreads = []
+        for band in observation.sample(_SAMPLED_BANDS):
+            point = matched.point(band, observation.shape)
+            sidelobes.append([_highest_sidelobe(image, positive) for image in self.images(point)])
+            spreads.append(np.sum(point**2) / _lobe_power(matched.beam))
+        gathered = observation.share.gather(np.reshape(sidelobes, (-1, len(self.sigmas))))
+        self.sidelobes = gathered.max(axis=0)  # by scale, as a part of the peak
+        self.spread = observation.share.median(spreads)  # the PSF's power over its main lobe's
+
+    def images(self, image: np.ndarray) -> Iterator[np.ndarray]:
+        """Each has half the pixels of the last on a side, and is made from it as it then is."""
+        smoothed = 0.0
+        for level, sigma in enumerate(self.sigmas):
+            image = blur(image, np.sqrt(sigma**2 - smoothed**2) / (1 << level))
+            yield image
+            image = image[::2, ::2]
+            smoothed = sigma
+
+    def noise_ratios(self, run: Run, band_noise: np.ndarray) -> np.ndarray:
+        """The noise at each scale over that of the sharp image, were it all thermal."""
+        levels = [run.noise(band_noise * ratios) for ratios in self._ratios.T]
+        return np.array(levels) / run.noise(band_noise)
+
+    def _noise_ratios(self, matched: MatchedFilter) -> np.ndarray:
+        observation = matched.observation
+        shape = observation.shape
+        bells = (np.cos(np.pi * (np.arange(n) - n // 2) / (n + 1)) ** 2 for n in shape)
+        taper = np.outer(*bells)
+        ratios = np.ones((observation.bands, len(self.sigmas)))
+        high_pass = matched.high_pass(shape, SHARP) ** 2
+        peaks = matched.peaks(SHARP)
+        rows, columns = (
+            np.exp(-4 * (np.pi * np.outer(self.sigmas, frequencies)) ** 2)
+            for frequencies in (fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]))
+        )
+
+        def measure(band: int) -> None:
+            power = np.abs(fft.rfft2(matched.point(band, shape) * taper))
+            power[:, 1 : (shape[1] + 1) // 2] *= 2  # for the other half of the plane
+            sharp = np.sum(power * high_pass) / peaks[band] ** 2
+            variances = np.sum(np.einsum("sy,yx->sx", rows, power) * columns, axis=1)
+            # Where the array measures little, errors other than thermal noise take over.
+            variances = np.maximum(variances, 2 * rows.sum(axis=1) * columns.sum(axis=1))
+            ratios[band] = np.sqrt(variances / (sharp or 1))
+
+        observation.team.map(measure, observation.live_bands)
+        return observation.share.gather(ratios)
+
+
+def _highest_sidelobe(point: np.ndarray, positive: bool) -> float:
+    signal = point if positive else np.abs(point)
+    tops = np.sort(signal[signal == ndimage.maximum_filter(signal, 3)])
+    return float(tops[-2] / tops[-1]) if len(tops) > 1 and tops[-1] > 0 else 0.0
+
+
+def _lobe_power(beam: float) -> float:
+    """The summed squares of a Gaussian of that FWHM."""
+    return np.pi * (beam / FWHM_PER_SIGMA) ** 2

@@ -1,0 +1,73 @@
+"""How well an estimate would predict data that it was not fitted to.
+
+Any fit lowers its own residual, the more so the freer it is. Generalised cross-validation (Craven
+and Wahba 1979) allows for that: the error on unseen data is about the residual over 1 − t, where t
+is the part of the noise that the fit takes up.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from muffin_task.operators.tiling import Tiled, Tiling
+from muffin_task.runtime.state import ByBand, Saved, State
+from muffin_task.sky.components import Components
+from muffin_task.solver.detection.scales import Scales
+from muffin_task.solver.detection.view import View
+
+# Factors on the prediction's error. From round to round a settled fit varies by a few percent, and
+# one that has begun to fit the errors of the PSF doubles it, or doubles its flux for no gain.
+MUCH_BETTER, BETTER, _WORSE = 0.8, 0.95, 1.5
+_RUNAWAY = 2.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One round of the survey, to which it can go back."""
+
+    error: float  # of its prediction
+    flux: float
+    model: Tiled
+    fitted: np.ndarray  # the unconstrained atlas, on whose residual it was judged
+    components: Components
+    sky: np.ndarray  # (y, x), the support
+    uptake: np.ndarray  # by band
+
+    def is_beaten_by(self, error: float, flux: float) -> bool:
+        """More flux must pay for itself: as much less error as it adds, or else much less."""
+        price = self.flux / flux if flux > self.flux else 1.0
+        return error < max(price, MUCH_BETTER) * self.error
+
+    def is_lost_by(self, error: float, flux: float) -> bool:
+        """Whether a later round has gone so wrong that the survey must come back to this one."""
+        has_run_away = flux > _RUNAWAY * self.flux and not self.is_beaten_by(error, flux)
+        return has_run_away or error > _WORSE * self.error
+
+    def state(self) -> State:
+        return {
+            "error": self.error,
+            "flux": self.flux,
+            "tiling": self.model.tiling.state(),
+            "model": ByBand(self.model.atlas),
+            "fitted": ByBand(self.fitted),
+            "components": vars(self.components),
+            "sky": self.sky,
+            "uptake": ByBand(self.uptake),
+        }
+
+    @classmethod
+    def from_saved(cls, saved: Saved) -> "Estimate":
+        model = Tiled(Tiling.from_state(saved["tiling"]), saved["model"])
+        components = Components(**saved["components"])
+        figures = saved["error"], saved["flux"]
+        return cls(*figures, model, saved["fitted"], components, saved["sky"], saved["uptake"])
+
+
+def prediction_error(view: View, scales: Scales) -> float:
+    """In the mean of the bands. All scales count alike, and none for less than its noise."""
+    run = view.runs[-1][0]
+    images = scales.images(view.mean(view.cube))
+    residuals = np.array([np.sqrt(np.mean(np.square(image, dtype=float))) for image in images])
+    errors = residuals / (1 - run.weights @ view.uptake[run.bands])
+    noise = scales.noise_ratios(run, view.band_noise) * run.noise(view.band_noise)
+    return float(np.exp(np.mean(np.log(np.maximum(errors, noise)))))

@@ -1,0 +1,60 @@
+"""The noise that the survey finds is the data's own, whatever its fit takes up."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from muffin_task import deconvolve
+from muffin_task.solver.detection.support import with_whole_islands
+from tests.simulated import galaxy, observe, observe_sources
+
+QUICK = {"tuning": "none", "threads": 1}
+NOISE = 1e-3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_noise_beneath_emission_that_fills_the_field(seed):
+    texture = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(64, 64)), 3)
+    sky = 0.003 * np.exp(0.7 * texture / texture.std()) * np.ones((2, 1, 1))
+    result = deconvolve(*observe(sky, NOISE, seed=seed)[:2], **QUICK)
+    assert result.support.mean() > 0.9
+    assert result.residual.std() < 0.95 * NOISE
+    assert result.noise == pytest.approx(NOISE, rel=0.15)
+
+
+def test_a_maser_leaves_the_other_bands_their_depth():
+    data = observe_sources([(12.2, 15.5, 0.03, 0, 0)], NOISE, bands=6)
+    data.dirty[2] += observe_sources([(40.3, 44.6, 3000, 0, 0)], 0, bands=6).dirty[2]
+    result = deconvolve(data.dirty, data.psf, **QUICK)
+    others = np.arange(6) != 2
+    assert result.noise[others] == pytest.approx(NOISE, rel=0.15)
+    assert result.model[others, :24, :26].sum(axis=(1, 2)) == pytest.approx(0.03, rel=0.15)
+
+
+def test_a_source_beside_one_that_is_40000_times_as_bright():
+    data = observe_sources([(40, 44, 100, 0, 0), (12.2, 15.5, 2.5e-3, 0, 0)], 2e-4)
+    result = deconvolve(data.dirty, data.psf, **QUICK)
+    assert result.model[:, :24, :26].sum(axis=(1, 2)).mean() == pytest.approx(2.5e-3, rel=0.2)
+
+
+@pytest.mark.parametrize(("precision", "is_limited"), [("float32", True), ("float64", False)])
+def test_the_run_says_when_the_arithmetic_is_the_limit(precision, is_limited, caplog):
+    data = observe_sources([(40, 44, 1, 0, 0)], 1e-7, bands=2)
+    with caplog.at_level("INFO", "muffin_task"):
+        result = deconvolve(data.dirty, data.psf, precision=precision, **QUICK)
+    assert ("limited by the arithmetic" in caplog.text) == is_limited
+    assert (result.noise.max() < 1.3e-7) != is_limited
+
+
+def test_blank_pixels_are_not_counted_as_quiet_ones():
+    data = observe(0.01 * galaxy(3), NOISE)
+    data.dirty[2, np.hypot(*(np.indices((64, 64)) - 32)) > 24] = np.nan
+    result = deconvolve(data.dirty, data.psf, **QUICK)
+    assert result.noise == pytest.approx(NOISE, rel=0.2)
+    assert result.model.sum(axis=(1, 2)) == pytest.approx(data.sky.sum(axis=(1, 2)), rel=0.05)
+
+
+def test_a_continuum_takes_only_the_islands_that_it_mostly_covers():
+    sky = np.array([[1, 1, 1, 0, 1, 1, 1, 0, 1]], bool)
+    part = np.array([[1, 1, 0, 0, 1, 0, 0, 0, 0]], bool)
+    assert with_whole_islands(part, sky).tolist() == [[1, 1, 1, 0, 1, 0, 0, 0, 0]]
