@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from muffin_task.deconvolution.noise import NOISE_FLOOR, band_levels, robust_rms
+from muffin_task.deconvolution.noise import band_levels, robust_rms
 from muffin_task.deconvolution.protocol import Cycle
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import on_spare_threads
@@ -16,6 +16,7 @@ _CLIMB = 30.0  # times the typical band's noise; beyond it even a gradual rise i
 # Noise and stripes reach about as far below zero as above, and no further than 6σ. A spectral
 # line is one-sided, and stands far above its own sidelobes.
 _LOPSIDED, _CREST = 2.0, 10.0
+_FAINTEST = 1e-5  # of the cube's peak; less may be the error of gridding a bright line
 _SAMPLE = 2048  # pixels, which give a band's level to 3%
 
 
@@ -33,7 +34,7 @@ def excess_noise(share: Share, images: np.ndarray, psf: np.ndarray) -> np.ndarra
     if len(live) < 2:
         return excess
     samples = samples[live]
-    floor = NOISE_FLOOR * np.nanmax(np.abs(samples))
+    floor = _FAINTEST * np.nanmax(np.abs(samples))
 
     def image_of(band: int) -> np.ndarray:
         own = [band - share.own.start] if band in share.own else []

@@ -73,6 +73,8 @@ class Result:
         Seconds by stage.
     peak_sigma
         The largest magnitude in the band-averaged residual, in units of that image's noise.
+    thermal_ratio
+        That noise over the thermal one, where the visibilities tell it.
     warnings
         What is wrong or doubtful about the result, and what to try.
     error
@@ -100,6 +102,7 @@ class Result:
     diffuse: np.ndarray = field(default=None, repr=False)  # type: ignore[arg-type]
     components: np.recarray = field(default=None, repr=False)  # type: ignore[arg-type]
     peak_sigma: float | None = None
+    thermal_ratio: float | None = None
     warnings: list[str] = field(default_factory=list)
     error: np.ndarray | None = field(default=None, repr=False)
     regions: np.recarray | None = field(default=None, repr=False)

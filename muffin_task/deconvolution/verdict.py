@@ -2,74 +2,221 @@
 
 import logging
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from muffin_task.deconvolution.blemishes import Blemishes, faint_negative, find_blemishes, level_of
 from muffin_task.deconvolution.interference import excess_noise
-from muffin_task.deconvolution.noise import robust_rms
-from muffin_task.deconvolution.norms import finite_part
+from muffin_task.deconvolution.misfit import Audit, Misfit
+from muffin_task.deconvolution.noise import rounding
+from muffin_task.deconvolution.norms import band_mean, finite_part, weighted_sum
 from muffin_task.deconvolution.protocol import Task
+from muffin_task.deconvolution.psf_checks import beam_width, inspect_psf
 from muffin_task.deconvolution.result import Result
+from muffin_task.runtime.progress import quietly
 
 logger = logging.getLogger(__name__)
 
 # In σ. Sources just under the threshold of detection reach 8; a hole can only be chance, up to 6.
 _PEAK, _HOLE = 10.0, 7.0
-_AROUND = 16  # pixels; a hole among the artefacts of a bright source is one of them
-_SMOOTHING = 4.0  # σ in pixels, for negative emission that is faint in every beam
+_NOISY = 2.0  # times the thermal noise; channels that a correlator has smoothed give up to 1.6
+# Of a baseline's gain. From here on, false islands can hold a tenth of the flux of a small array's
+# image, although its noise looks thermal.
+_LARGE_GAIN_ERROR = 0.05
+_MOST_UNSEEN = 0.25  # of the flux; the priors bring back only about two thirds of it
+_LARGEST_GAIN_ERROR = 1.0  # beyond it the model is less than what it leaves
+_NEAR_ROUNDING = 2.0  # a noise within this factor of the rounding errors is set by them
 
 
-def judge(task: Task, result: Result, psf: np.ndarray, has_major_cycles: bool) -> Result:
-    """Fill in ``peak_sigma`` and ``warnings``, and log them."""
-    share, excess = task.share, excess_noise(task.share, result.residual, psf)
+class _Mean(NamedTuple):
+    """Of the bands that count."""
+
+    weights: np.ndarray  # of all bands, with a sum of 1
+    residual: np.ndarray
+    noise: float
+
+    def noise_of(self, by_band: np.ndarray) -> float:
+        counted = self.weights > 0
+        return float(np.linalg.norm(self.weights[counted] * by_band[counted]))
+
+
+def judge(
+    task: Task, result: Result, psf: np.ndarray, has_major_cycles: bool, audit: Audit | None = None
+) -> Result:
+    """Fill in ``peak_sigma``, ``thermal_ratio`` and ``warnings``, and log them."""
+    share = task.share
+    excess = excess_noise(share, result.residual, psf)
     warnings = [*result.warnings, *_name_ruined(excess, task.frequencies)]
     result = replace(result, warnings=warnings)
     highest = share.gather([np.abs(finite_part(plane)).max() for plane in result.residual]).max()
     ending = f"ended with {result.stop_reason!r}. The residual peaks at {task.stated(highest)}"
-    live = (result.band_weights > 0) & (result.noise > 0) & (excess == 1)
-    if not live.any():
+    counted = (result.band_weights > 0) & (result.noise > 0) & (excess == 1)
+    if not counted.any():
         logger.info("%s", ending)
         return _logged(result)
-    weights = np.where(live, result.noise, np.inf) ** -2.0
-    weights /= weights.sum()
-    own = np.flatnonzero(live[share.slice]).tolist()
-    planes = (weights[share.own[band]] * finite_part(result.residual[band]) for band in own)
-    mean = share.add(planes, result.residual.shape[1:])
-    # Where the fit has taken the noise out of the residual, that of the bands still tells it.
-    noise = max(_level(mean), float(np.linalg.norm(weights[live] * result.noise[live])))
-    by_band = [_extremes(finite_part(result.residual[b]), result.noise[share.own[b]]) for b in own]
-    extremes = np.vstack([_extremes(mean, noise), share.gather(np.reshape(by_band, (-1, 3)))])
-    peak_sigma, (hole, peak, lone_hole) = float(extremes[0, :2].max()), extremes.max(axis=0)
-    logger.info(
-        "%s; in the mean of the bands at %s or %.1fσ, where the noise is %s",
-        ending,
-        task.stated(np.abs(mean).max()),
-        peak_sigma,
-        task.stated(noise),
-    )
+    mean = _mean_of(task, result, counted)
+    peak = float(np.abs(mean.residual).max())
+    result = replace(result, peak_sigma=peak / mean.noise)
+    message = "%s; in the mean of the bands at %s or %.1fσ"
+    logger.info(message, ending, task.stated(peak), result.peak_sigma)
     # Under a threshold, or without any cycle, a high residual is what was asked for.
     is_dirty = result.stop_reason == "nmajor" and not result.cycles
     if result.stop_reason == "threshold" or is_dirty:
-        return _logged(replace(result, peak_sigma=peak_sigma))
-    if task.settings.deconvolver == "muffin" and task.settings.positivity:
-        smooth = ndimage.gaussian_filter(mean, _SMOOTHING)
-        least = noise / (2 * np.sqrt(np.pi) * _SMOOTHING)  # what white noise would leave
-        if (negative := max(lone_hole, -smooth.min() / max(_level(smooth), least))) > _HOLE:
-            hole = 0
-            warnings.append(
-                f"the residual has negative emission of {negative:.0f}σ, which a positive model "
-                "cannot fit. If it is real, as in absorption, use positivity=False "
-                "(--no-positivity); errors of calibration or of the PSF can also make it"
-            )
-    if max(peak, hole) > _PEAK:
-        advice = "more major cycles" if has_major_cycles else "a larger PSF or major cycles"
+        return _logged(result)
+
+    with quietly():
+        kernel = inspect_psf(psf, share)
+    found = _blemishes(task, result, mean, kernel.peaks, beam_width(kernel, psf.shape[1:], share))
+    floors = _rounding_errors(task, result, kernel.peaks)
+    thermal = np.full(share.bands, np.nan) if audit is None else share.gather(audit.thermal)
+    warnings += _name_rounded(task, result, floors, thermal)
+    is_positive = task.settings.deconvolver == "muffin" and task.settings.positivity
+    is_negative = is_positive and found.negative > _HOLE
+    if is_negative:
         warnings.append(
-            f"structure of {max(peak, hole):.0f}σ is left in the residual. Around bright sources "
-            f"it comes from calibration; otherwise try {advice}, smaller pixels, a larger "
-            "image or a wider mask"
+            f"the residual has negative emission of {found.negative:.0f}σ, which a positive model "
+            "cannot fit. If it is real, as in absorption, use positivity=False (--no-positivity)"
         )
-    return _logged(replace(result, peak_sigma=peak_sigma, warnings=warnings))
+    if audit is not None and not any("total flux" in warning for warning in warnings):
+        warnings += _name_unseen(task, result, share.gather(audit.shortest))
+    faults = []
+    if audit is not None and np.isfinite(least := mean.noise_of(np.maximum(thermal, floors))):
+        result = replace(result, thermal_ratio=mean.noise / (least or mean.noise))
+        faults = _name_faults(result, audit.total(share, counted), found)
+    if not is_negative:  # whose sidelobes would pass for any of these
+        warnings += faults or _name_structure(found, has_major_cycles)
+    return _logged(result)
+
+
+def _mean_of(task: Task, result: Result, counted: np.ndarray) -> _Mean:
+    weights = np.where(counted, result.noise, np.inf) ** -2.0
+    weights /= weights.sum()
+    residual = weighted_sum(task.share, result.residual, weights[task.share.slice])
+    mean = _Mean(weights, residual, level_of(residual))
+    # Where the fit has taken the noise out of the residual, that of the bands still tells it.
+    return mean._replace(noise=max(mean.noise, mean.noise_of(result.noise)))
+
+
+def _blemishes(
+    task: Task, result: Result, mean: _Mean, peaks: np.ndarray, beam: float
+) -> Blemishes:
+    """The worst of any band, and of their mean."""
+    share = task.share
+    weights = mean.weights[share.slice]
+    sky = weighted_sum(task.share, result.model, weights * peaks)
+    of_mean = find_blemishes(mean.residual, mean.noise, sky, beam)
+    faint = faint_negative(mean.residual, mean.noise, sky, beam)
+    by_band = [
+        find_blemishes(
+            finite_part(result.residual[band]),
+            result.noise[share.own[band]],
+            peaks[band] * result.model[band],
+            beam,
+        )
+        for band in np.flatnonzero(weights)
+    ]
+    rows = [of_mean, Blemishes(0, 0, faint), *share.gather(np.reshape(by_band, (-1, 3)))]
+    return Blemishes(*np.max(rows, axis=0).tolist())
+
+
+def _rounding_errors(task: Task, result: Result, peaks: np.ndarray) -> np.ndarray:
+    """In all bands. The model's brightest pixel stands for the dirty image's."""
+    brightest = [np.abs(finite_part(plane)).max() for plane in result.model]
+    return rounding(np.dtype(task.settings.precision)) * task.share.gather(peaks * brightest)
+
+
+def _name_rounded(task: Task, result: Result, floors: np.ndarray, thermal: np.ndarray) -> list[str]:
+    """It is a warning only if the data are known to have noise, and to go deeper."""
+    is_limited = result.noise < _NEAR_ROUNDING * floors
+    if not is_limited.any():
+        return []
+    message = (
+        f"in {is_limited.sum()} of {len(floors)} bands the depth is limited by the arithmetic, "
+        f"to {task.stated(result.noise[is_limited].max())}"
+    )
+    if task.settings.precision == "float32":
+        message += "; precision='float64' (--precision float64) goes deeper"
+    if np.any(is_limited & (thermal > 0) & (_NOISY * thermal < result.noise)):
+        return [message]
+    logger.info("%s", message)
+    return []
+
+
+def _name_unseen(task: Task, result: Result, shortest: np.ndarray) -> list[str]:
+    """Judged on the brightest island of diffuse emission, since the fringes of several cancel."""
+    if not len(shortest) or task.settings.deconvolver != "muffin":
+        return []
+    diffuse = band_mean(task.share, result.diffuse)
+    labels = ndimage.label(task.share.union(np.logical_or.reduce(result.support)))[0]
+    fluxes = np.bincount(labels.ravel(), diffuse.ravel())
+    brightest = int(np.abs(fluxes).argmax())
+    flux = abs(fluxes[brightest])
+    total = np.abs(fluxes).sum() + np.abs(result.components.flux.mean(axis=1)).sum()
+    if not (brightest and flux):
+        return []
+    rows, columns = (
+        np.exp(2j * np.pi * np.outer(cycles, np.arange(size)))
+        for cycles, size in zip(shortest.T, diffuse.shape, strict=True)
+    )
+    seen = np.abs(np.sum(rows @ (diffuse * (labels == brightest)) * columns, axis=1)).max()
+    if flux - seen <= _MOST_UNSEEN * total:
+        return []
+    return [
+        f"the data hardly constrain the total flux: {(flux - seen) / total:.0%} of it is broader "
+        "than any baseline sees, and is extrapolated. Add shorter baselines"
+    ]
+
+
+def _name_faults(result: Result, misfit: Misfit, found: Blemishes) -> list[str]:
+    """From the visibilities, if the image has suffered and they show why."""
+    ratio = result.thermal_ratio or 0.0
+    is_spoilt = ratio > _NOISY or max(found.error, found.other) > _PEAK
+    loses_flux = _LARGE_GAIN_ERROR < misfit.gain_error < _LARGEST_GAIN_ERROR
+    if not (ratio > _NOISY or (misfit.excess and (is_spoilt or loses_flux))):
+        return []
+    symptom = f"the noise is {ratio:.1f} times the thermal noise"
+    if (worst := max(found.error, found.other)) > _PEAK:
+        symptom += f", with structure of {worst:.0f}σ in the residual"
+    if misfit.is_interference:
+        return [
+            f"{symptom}. The cause looks like interference: "
+            f"{misfit.wild_samples / misfit.samples:.2%} of the visibilities hold most of the "
+            "misfit. Flag them"
+        ]
+    if misfit.gain_error >= _LARGEST_GAIN_ERROR:
+        return [
+            f"{symptom}, and the model explains little of the visibilities. Either bright sources "
+            "lie outside the image, or the data lack calibration. Do not trust the sources or "
+            "their fluxes"
+        ]
+    if not misfit.excess:
+        return [
+            f"{symptom}. The usual causes are errors of calibration, sources outside the image, "
+            "and too few baselines for the emission. Faint sources may be false"
+        ]
+    return [
+        f"{symptom}. Errors of calibration of about {100 * misfit.gain_error:.2g}% on a baseline "
+        "would do that, and make the fluxes uncertain; try self-calibration. If the data are "
+        "good, look for a source outside the image"
+    ]
+
+
+def _name_structure(found: Blemishes, has_major_cycles: bool) -> list[str]:
+    cycles = "more major cycles" if has_major_cycles else "a larger PSF or major cycles"
+    if found.error > max(_PEAK, found.other):
+        return [
+            f"structure of {found.error:.0f}σ is left in the residual beside a bright source. The "
+            "usual cause is calibration, so try self-calibration; if the data are good, try "
+            f"smaller pixels or {cycles}"
+        ]
+    if found.other > _PEAK:
+        return [
+            f"structure of {found.other:.0f}σ is left in the residual, where the model has "
+            f"little. Try a larger image, a wider mask or {cycles}, or check the calibration"
+        ]
+    return []
 
 
 def _name_ruined(excess: np.ndarray, frequencies: np.ndarray | None) -> list[str]:
@@ -90,15 +237,3 @@ def _logged(result: Result) -> Result:
     for warning in result.warnings:
         logger.warning("%s", warning)
     return result
-
-
-def _extremes(image: np.ndarray, noise: float) -> tuple[float, float, float]:
-    """In σ: the deepest hole, the highest peak, and that hole over the scatter around it."""
-    y, x = divmod(int(image.argmin()), image.shape[1])
-    around = image[max(y - _AROUND, 0) : y + _AROUND + 1, max(x - _AROUND, 0) : x + _AROUND + 1]
-    depth = -float(image[y, x])
-    return depth / noise, float(image.max()) / noise, depth / max(_level(around), noise)
-
-
-def _level(image: np.ndarray) -> float:
-    return robust_rms(image[image != 0]) if image.any() else 0.0

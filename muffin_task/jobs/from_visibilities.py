@@ -194,7 +194,7 @@ class ImageJob:
             is_tuned = settings.deconvolver == "muffin" and settings.tuned and imaging.nmajor
             first = imager.first_cycle(settings.seed if is_tuned else None)
             result = run_major_loop(
-                task, first, imager.residual, imaging.nmajor, make_deconvolver, keeper
+                task, first, imager.residual, imaging.nmajor, make_deconvolver, keeper, imager.audit
             )
             sky = imager.sky(result.model, Parts(result.diffuse)) if imaging.save_model else None
         return _Imaged(task, result, replace(first, probe=None), sky)

@@ -1,12 +1,15 @@
 """From the result for one polarisation to its images and its list of components."""
 
+import logging
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib import recfunctions
 
+from muffin_task.deconvolution.blemishes import level_of
 from muffin_task.deconvolution.component_table import fit_indices
+from muffin_task.deconvolution.norms import weighted_sum
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.sky import (
@@ -20,6 +23,8 @@ from muffin_task.sky import (
 )
 from muffin_task.sky.beam_fit import find_peak
 from muffin_task.sky.true_sky import gains_at, usable
+
+logger = logging.getLogger(__name__)
 
 
 class Continuum(NamedTuple):
@@ -82,10 +87,44 @@ def restore_plane(
     )
     peaks = np.array([find_peak(plane)[0] or 1 for plane in psf], result.residual.dtype)
     plane = Plane(result, image, peaks, fitted, beams, task.gains, _true_components(table, task))
+    _log_figures(task, plane, pixel_matrix)
     if not terms:
         return plane
     return replace(
         plane, continuum=_continuum(task, plane, first, choice, pixel_matrix, terms, reference)
+    )
+
+
+def _log_figures(task: Task, plane: Plane, pixel_matrix: np.ndarray | None) -> None:
+    """Those by which an image is first judged, for the mean of the bands."""
+    share, result = task.share, plane.result
+    levels = result.noise / share.gather(plane.psf_peaks)
+    beams = [beam for beam in plane.restoring if beam]
+    counted = (result.band_weights > 0) & (levels > 0)
+    if not (beams and counted.any()):
+        return
+    weights = np.where(counted, levels, np.inf) ** -2.0
+    weights /= weights.sum()
+    own = weights[share.slice]
+    peak = np.abs(weighted_sum(share, plane.image, own)).max()
+    scatter = level_of(weighted_sum(share, result.residual, own / plane.psf_peaks))
+    noise = max(scatter, float(np.linalg.norm(weights[counted] * levels[counted])))
+    beam = beams[len(beams) // 2]
+    logger.info(
+        "beam %.3g × %.3g %s at %.0f°%s",
+        beam.major,
+        beam.minor,
+        "pixels" if pixel_matrix is None else "arcsec",
+        beam.angle,
+        " in the middle band" * (len(set(beams)) > 1),
+    )
+    ratio = result.thermal_ratio
+    logger.info(
+        "peak %s, noise %s%s, dynamic range %s",
+        task.stated(peak),
+        task.stated(noise),
+        "" if ratio is None else f" ({ratio:.1f} times the thermal noise)",
+        f"{peak / noise:,.0f}",
     )
 
 

@@ -1,11 +1,14 @@
 """The dirty cube, the PSF and the residuals of one Stokes parameter, in this rank's bands."""
 
 import math
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from muffin_task.deconvolution.misfit import Audit, Misfit
 from muffin_task.deconvolution.protocol import Cycle, Parts
 from muffin_task.runtime.cold import cold_zeros
 from muffin_task.runtime.share import Share
@@ -17,8 +20,11 @@ from muffin_task.visibilities.mosaic import Mosaic, View
 from muffin_task.visibilities.samples import Samples
 from muffin_task.visibilities.sky_model import Sky, list_sources
 from muffin_task.visibilities.slopes import band_slopes
+from muffin_task.visibilities.thermal import unit_variances
 
 _STREAM = 0x56495353  # keeps the probe apart from other numbers drawn with the same seed
+_AUDITED = 1 << 16  # samples of a batch, beyond which only some are held against the noise
+_SHORTEST = 64  # samples, which span the directions of the shortest baselines
 _RESIDUAL_SLACK = 100  # its error is a part of the residual itself, not of the sky
 _MOSAIC_PSF_ERROR = 0.1  # its sidelobes change from place to place by a good part of themselves
 
@@ -45,6 +51,8 @@ class Imager:
             for y, x in (pointing.box for pointing in pointings.all)
         ]
         self.mosaic = Mosaic(pointings, dataset.bands.frequencies[share.slice], samples.sums, dtype)
+        self._audited: weakref.ref[np.ndarray] | None = None  # the model of the last residual
+        self._misfits: list[Misfit] = []
 
     def first_cycle(self, seed: int | None) -> Cycle:
         """Without a seed it has no probe."""
@@ -65,12 +73,47 @@ class Imager:
     def residual(self, model: np.ndarray, parts: Parts) -> np.ndarray:
         """All ranks must call it."""
         sky = self.sky(model, parts)
+        variances = self._variances
+        misfits = [Misfit()] * len(self._bands)
 
         def left(band: int, pointing: int, view: View | None, samples: np.ndarray) -> np.ndarray:
             seen = sky.seen(band, pointing, view)
-            return samples["value"] - seen.predict(samples["uvw"], samples["offset"])
+            predicted = seen.predict(samples["uvw"], samples["offset"])
+            residual = samples["value"] - predicted
+            if variances[band] > 0:
+                some = np.s_[:: 1 + 2 * (len(samples) // _AUDITED)]
+                scale = samples["weight"][some] / (2 * variances[band])
+                powers = (scale * np.abs(values[some]) ** 2 for values in (residual, predicted))
+                misfits[band] = misfits[band].plus(Misfit.of(*powers))
+            return residual
 
-        return self.mosaic.blank(self._image(left, 1 if parts.noise is None else _RESIDUAL_SLACK))
+        cube = self.mosaic.blank(self._image(left, 1 if parts.noise is None else _RESIDUAL_SLACK))
+        self._audited = weakref.ref(model)
+        self._misfits = misfits
+        return cube
+
+    def audit(self, model: np.ndarray, parts: Parts) -> Audit:
+        """All ranks must call it. It costs a pass unless the last residual was this model's."""
+        if self._audited is None or self._audited() is not model:
+            self.residual(model, parts)
+        # The mosaic's noise is that of the place where its weight is greatest.
+        weights = self._samples.sums.sum(axis=1) * self.mosaic.totals
+        squares = self._variances * self._samples.squares.sum(axis=1)
+        thermal = np.sqrt(squares / np.where(weights > 0, weights, np.nan))
+        return Audit(thermal, self._misfits, self._shortest())
+
+    def _shortest(self) -> np.ndarray:
+        """Of the middle band. A mosaic recovers shorter spacings than any of its baselines."""
+        live = np.flatnonzero(self._share.gather(self.mosaic.totals))
+        middle = int(live[len(live) // 2])
+        if middle not in self._share.own or not self.mosaic.is_lone:
+            return np.empty((0, 2))
+        uvw = self._samples.shortest(middle - self._share.own.start, 0, _SHORTEST)
+        return self._dataset.pointings.cell * np.column_stack([uvw[:, 1], -uvw[:, 0]])
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        return unit_variances(self._dataset, self._share)
 
     def sky(self, model: np.ndarray, parts: Parts) -> Sky:
         bands, share = self._dataset.bands, self._share

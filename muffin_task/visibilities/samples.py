@@ -55,10 +55,10 @@ class Samples:
         self.checksums, self.counts = [0] * len(share.own), [0] * len(share.own)
         self._load(stokes)
 
-        def weigh(band: int) -> list[tuple[float, float]]:
+        def weigh(band: int) -> list[tuple[float, float, float]]:
             return [self._weigh((band, n), weighting(s)) for n, s in enumerate(self._shapes)]
 
-        self._natural, sums = np.transpose(
+        self._natural, sums, squares = np.transpose(
             np.array(team.map(weigh, range(len(share.own)))), (2, 0, 1)
         )
         if not share.any(sums):
@@ -67,28 +67,40 @@ class Samples:
         natural = self._natural * (sums > 0)
         self.sums = natural * _ratio(sums.sum(axis=1), natural.sum(axis=1))[:, None]
         self._scales = _ratio(self.sums, sums)
+        self.squares = squares * self._scales**2  # the sums of imaging weight² / own weight
 
     def batches(self, band: int, pointing: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """With their imaging weights, which add up to `sums`."""
         for samples in self._spool.batches((band, pointing), math.prod(self._shapes[pointing])):
             yield samples, samples["imaging"] * self._scales[band, pointing]
 
+    def shortest(self, band: int, pointing: int, count: int) -> np.ndarray:
+        """The uvw of that many samples."""
+        found = np.empty((0, 3))
+        for samples in self._spool.pieces((band, pointing)):
+            found = np.concatenate([found, samples["uvw"]])
+            if len(found) > count:
+                found = found[np.argpartition(found[:, 0] ** 2 + found[:, 1] ** 2, count)[:count]]
+        return found
+
     def typical_weight(self, band: int) -> float:
         """The mean of the data's own."""
         return float(self._natural[band].sum() / self.counts[band])
 
-    def _weigh(self, key: tuple[int, int], weighting: Weighting) -> tuple[float, float]:
-        """Returns the sums of the data's own weights, and of the imaging weights."""
+    def _weigh(self, key: tuple[int, int], weighting: Weighting) -> tuple[float, float, float]:
+        """Returns the sums of the data's own weights, of the imaging weights, and `squares`."""
         for samples in self._spool.batches(key, math.prod(self._shapes[key[1]])):
             weighting.count(samples["uvw"], samples["weight"])
         sums = [0.0]
+        squares = [0.0]
 
         def apply(samples: np.ndarray) -> None:
             samples["imaging"] = weighting.apply(samples["uvw"], samples["weight"])
             sums.append(float(samples["imaging"].sum()))
+            squares.append(float(np.sum(samples["imaging"] ** 2 / samples["weight"])))
 
         self._spool.update(key, apply)
-        return weighting.natural_sum, sum(sums)
+        return weighting.natural_sum, sum(sums), sum(squares)
 
     def _load(self, stokes: str) -> None:
         dataset = self._dataset

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +25,8 @@ logger = logging.getLogger(__name__)
 
 CHUNK_VALUES = 1 << 20
 _SCAN_ROWS = 1 << 18
-_PREVIEW_ROWS = 2000  # of a window; they give each channel's weight to about 2%
+PREVIEW_ROWS = 2000  # of a window; they give each channel's weight to about 2%
+_STRETCHES = 2
 _SPECTRUM = "WEIGHT_SPECTRUM"
 # Why nothing is left of the selected rows, in the order of `Chunk.survivors`.
 LOSSES = (
@@ -101,14 +103,28 @@ class MeasurementSet:
             for rows in self.row_groups(main, window):
                 yield self._read(rows, window, wanted, stokes)
 
-    def channel_weights(self, window: Window, stokes: str) -> np.ndarray:
-        """The summed weights of its selected channels, estimated from some rows of a large set."""
+    def preview(self, window: Window, stokes: str, part: float) -> Iterator[Chunk]:
+        """A random ``part`` of the window's rows, with all its selected channels."""
         wanted = np.arange(len(window.channels))
         with open_table(self.path) as main:
-            part = min(1.0, _PREVIEW_ROWS / self.count(window))
-            groups = self.row_groups(main, window, part)
-            chunks = (self._read(rows, window, wanted, stokes) for rows in groups)
-            return sum((chunk.weights.sum(axis=0) for chunk in chunks), 0.0 * wanted) / part
+            for rows in self.row_groups(main, window, part):
+                yield self._read(rows, window, wanted, stokes)
+
+    def stretches(
+        self, window: Window, wanted: np.ndarray, stokes: str
+    ) -> Iterator[tuple[Chunk, np.ndarray]]:
+        """A few chunks spread over the observation, each with a number for every row's baseline."""
+        stride = 1 + self.count(window) // (_STRETCHES * _rows_in_chunk(window))
+        with open_table(self.path) as main:
+            for rows in islice(self.row_groups(main, window), 0, None, stride):
+                baselines = rows.getcol("ANTENNA1").astype(int) << 32 | rows.getcol("ANTENNA2")
+                yield self._read(rows, window, wanted, stokes), baselines
+
+    def channel_weights(self, window: Window, stokes: str) -> np.ndarray:
+        """The summed weights of its selected channels, estimated from some rows of a large set."""
+        part = min(1.0, PREVIEW_ROWS / self.count(window))
+        sums = (chunk.weights.sum(axis=0) for chunk in self.preview(window, stokes, part))
+        return sum(sums, np.zeros(len(window.channels))) / part
 
     def row_groups(self, main: Any, window: Window, part: float = 1.0) -> Iterator[Any]:
         """The window's selected rows, flagged or not, or a random ``part`` of them."""
@@ -250,10 +266,14 @@ def blocks(main: Any) -> Iterator[tuple[int, Columns]]:
 
 def in_chunks(main: Any, numbers: np.ndarray, window: Window) -> Iterator[Any]:
     """Those rows of one window, as tables of a size that can be read at once."""
-    most = max(1, CHUNK_VALUES // (window.cell_shape[0] * window.cell_shape[1] + 8))
+    most = _rows_in_chunk(window)
     for first in range(0, len(numbers), most):
         with main.selectrows(numbers[first : first + most]) as rows:
             yield rows
+
+
+def _rows_in_chunk(window: Window) -> int:
+    return max(1, CHUNK_VALUES // (window.cell_shape[0] * window.cell_shape[1] + 8))
 
 
 def cells(
