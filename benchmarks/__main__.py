@@ -7,6 +7,8 @@ from benchmarks.contests import CASES
 
 NAMES = (
     "contests",
+    "real_data",
+    "surprises",
     "picture",
     "errors",
     "quality",

@@ -1,7 +1,5 @@
 """Measurement Sets of realistic fields, made and scored by tools that know nothing of us."""
 
-import sys
-
 import numpy as np
 import pytest
 
@@ -10,14 +8,6 @@ from tests.commands import succeed
 from tests.scenarios import unpack
 
 pytestmark = pytest.mark.quality
-
-
-@pytest.fixture
-def tools(shared_data, tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(shared_data.parent / "tools")
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.chdir(tmp_path)
-    return __import__("fields"), __import__("holdout")
 
 
 def imaged(fields, name, known=None):

@@ -1,0 +1,46 @@
+"""Bad calibration and sparse coverage, through the defaults and the bare command."""
+
+import numpy as np
+import pytest
+
+from muffin_task import image
+from tests.commands import succeed
+from tests.random_observations import draw_observation
+from tests.scenarios import unpack
+
+pytestmark = pytest.mark.quality
+
+
+def test_errors_of_calibration_raise_no_pedestal(tools):
+    fields = tools[0]
+    result = image("raw.ms", out="m", **fields.make("raw", 7))
+    log = succeed("deconvolve", "m.dirty.fits", "m.psf.fits", "--out", "alone")
+    for prefix, tolerance, said in (("m", 0.07, str(result.warnings)), ("alone", 0.1, log)):
+        score = fields.score("raw", prefix)
+        assert score["diffuse_flux"] == pytest.approx(1, abs=tolerance)
+        assert score["model_snr"] > 11
+        assert "calibration" in said
+        assert "negative emission" not in said
+
+
+def test_a_source_in_a_deep_bowl_is_not_taken_for_errors(tools):
+    fields = tools[0]
+    result = image("cloud.ms", out="m", **fields.make("cloud", 7))
+    assert fields.score("cloud", "m")["model_snr"] > 14.1
+    (warning,) = result.warnings
+    assert "total flux" in warning
+
+
+def test_sparse_vlbi_with_no_option(shared_data, tmp_path):
+    result = image(unpack(shared_data / "observed", ["3C111_C"], tmp_path))
+    assert result.model.sum(axis=(1, 2)) == pytest.approx(2.91, rel=0.03)
+    assert result.support.mean() < 0.05
+
+
+@pytest.mark.parametrize("seed", [1, 4, 14, 18, 23])
+def test_a_random_observation_is_right_or_warns(seed, tmp_path):
+    drawn = draw_observation(tmp_path / "a.ms", seed)
+    name, value = drawn.options
+    result = image(tmp_path / "a.ms", **{name.removeprefix("--"): value})
+    error = np.mean(result.model.sum(axis=(1, 2))) / drawn.flux - 1
+    assert abs(error) < (0.3 if result.warnings else 0.1)
