@@ -16,7 +16,7 @@ from muffin_task.solver.components.fit import ComponentFit, Left
 from muffin_task.solver.components.joint import JointSky
 from muffin_task.solver.data_terms.choice import DataTerms
 from muffin_task.solver.data_terms.patch import cut_out
-from muffin_task.solver.detection.noise import Noise
+from muffin_task.solver.detection.noise import Noise, Uptake
 from muffin_task.solver.detection.uptake import UptakeProbe
 from muffin_task.solver.iteration.primal_dual import Iteration
 from muffin_task.solver.iteration.problem import Prior, Problem
@@ -38,7 +38,7 @@ class Fit(NamedTuple):
     model: Tiled
     unconstrained: Tiled  # unlike the model, it fits the data closely after a few iterations
     components: Components
-    uptake: np.ndarray  # by band; as it was, if it is not probed
+    uptake: Uptake  # as it was, if it is not probed
     epochs: int
     is_settled: bool
 
@@ -47,13 +47,18 @@ class CoarseFit:
     """It carries its iteration on from round to round, for as long as the atlas stays."""
 
     def __init__(
-        self, terms: DataTerms, fit: ComponentFit, positive: bool, seed: int, steps: AdaptiveSteps
+        self,
+        terms: DataTerms,
+        fit: ComponentFit,
+        positive: bool,
+        probe: UptakeProbe,
+        steps: AdaptiveSteps,
     ) -> None:
         self._terms = terms
         self._fit = fit
         self._positive = positive
         self._white = fit.matched.white
-        self._probe = UptakeProbe(terms.observation, self._white, seed)
+        self._probe = probe
         self.steps = steps
         self._run: Iteration | None = None
         self._twin: Iteration | None = None

@@ -21,29 +21,44 @@ _STOPPED, _LEAST_STOPPED = 0.1, 500
 
 
 @dataclass(frozen=True)
+class Uptake:
+    """The part of the noise's variance that a fit has taken out."""
+
+    by_band: np.ndarray  # in the quiet pixels
+    by_scale: np.ndarray  # in the whole of the bands' mean; a single value stands for all scales
+
+    @classmethod
+    def none(cls, bands: int) -> "Uptake":
+        return cls(np.zeros(bands), np.zeros(1))
+
+    def state(self) -> State:
+        return {"by_band": ByBand(self.by_band), "by_scale": self.by_scale}
+
+
+@dataclass(frozen=True)
 class Noise:
     levels: np.ndarray  # of this rank's bands; NaN where flagged
     quiet: np.ndarray  # (y, x), the pixels least touched by the fit, on which they are measured
-    uptake: np.ndarray  # by band, the part of the variance there that the fit has taken out
+    uptake: Uptake
     unevenness: Unevenness
 
     @classmethod
     def even(cls, levels: np.ndarray, shape: Shape) -> "Noise":
         """The same everywhere, and untouched by any fit."""
-        return cls(levels, np.ones(shape, bool), np.zeros(len(levels)), Unevenness.none())
+        return cls(levels, np.ones(shape, bool), Uptake.none(len(levels)), Unevenness.none())
 
     def state(self) -> State:
         return {
             "levels": ByBand(self.levels),
             "quiet": self.quiet,
-            "uptake": ByBand(self.uptake),
+            "uptake": self.uptake.state(),
             "unevenness": vars(self.unevenness),
         }
 
     @classmethod
     def from_saved(cls, saved: Saved) -> "Noise":
         unevenness = Unevenness(**saved["unevenness"])
-        return cls(saved["levels"], saved["quiet"], saved["uptake"], unevenness)
+        return cls(saved["levels"], saved["quiet"], Uptake(**saved["uptake"]), unevenness)
 
 
 def measure_noise(
@@ -54,7 +69,7 @@ def measure_noise(
     white: bool,
     least: np.ndarray,
 ) -> Noise:
-    """What the noise was before the fit. ``least`` is by band, like the uptake of ``before``."""
+    """What the noise was before the fit. ``least`` is by band."""
     share, beam, valid = observation.share, observation.beam, observation.valid
     emission = ndimage.uniform_filter(np.abs(band_mean(share, model.atlas)), 2 * int(beam) + 1)
     emission = model.tiling.scatter(beam**2 * emission)
@@ -66,7 +81,7 @@ def measure_noise(
     def measure(band: int) -> float:
         pixels = quiet if valid is None else _quiet_pixels(disturbance, valid[band])
         level = robust_rms(residual[band][::stride][pixels[::stride]])
-        level /= (1 - before.uptake[band]) ** 0.5
+        level /= (1 - before.uptake.by_band[band]) ** 0.5
         if white:
             # Unlike the pixels, the unmeasured frequencies hold nothing but the noise. They hold
             # none when it is not white after all.

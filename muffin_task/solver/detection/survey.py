@@ -33,10 +33,11 @@ from muffin_task.solver.detection.coarse_fit import EPOCH, MOST_EPOCHS, CoarseFi
 from muffin_task.solver.detection.component_search import ComponentSearch, Fitted, Promotion
 from muffin_task.solver.detection.detection import Detection
 from muffin_task.solver.detection.far_sidelobes import far_sidelobes
-from muffin_task.solver.detection.noise import Noise, is_white, measure_noise
+from muffin_task.solver.detection.noise import Noise, Uptake, is_white, measure_noise
 from muffin_task.solver.detection.points import without_knots
 from muffin_task.solver.detection.scales import Scales
 from muffin_task.solver.detection.support import SupportFinder, with_whole_islands
+from muffin_task.solver.detection.uptake import UptakeProbe
 from muffin_task.solver.detection.validation import BETTER, MUCH_BETTER, Estimate, prediction_error
 from muffin_task.solver.detection.view import View
 from muffin_task.solver.iteration.step_sizes import AdaptiveSteps
@@ -123,8 +124,8 @@ class Survey:
         self.model = Tiled(tiling, np.zeros((observation.bands, *tiling.shape), observation.dtype))
         self._scales = Scales(matched, self._positive)
         self._finder = SupportFinder(self._scales, self._positive)
-        seed = self._task.settings.seed
-        self._coarse = CoarseFit(self._terms, self._fit, self._positive, seed, steps)
+        probe = UptakeProbe(observation, self._scales, matched.white, self._task.settings.seed)
+        self._coarse = CoarseFit(self._terms, self._fit, self._positive, probe, steps)
         self._sure = self._sky  # the support without what is on trial
         # Whether to try emission that may be errors. The last cycle has, unless it stopped short.
         self._is_bold = self._earlier is None or self._earlier.is_shallow
@@ -283,11 +284,11 @@ class Survey:
             # The other data term has fitted this noise with spikes.
             self._white, self._sky = True, np.zeros_like(self._sky)
             self._start_afresh(self._coarse.steps)
-            self._noise = replace(self._noise, uptake=np.zeros_like(self._noise.uptake))
+            self._noise = replace(self._noise, uptake=Uptake.none(self._observation.bands))
             del found, self._left
             self._left = self._fit.start(self._components, self.model, True)
             return self._inspect()
-        error = prediction_error(found.view, self._scales)
+        error = prediction_error(found.view, self._scales, self._noise.uptake)
         flux = mean_flux(self._share, np.abs(self.model.atlas))
         flux += float(np.abs(self._components.fluxes).sum()) / self._share.bands
         if self._best is not None and self._best.is_lost_by(error, flux):
@@ -301,7 +302,8 @@ class Survey:
 
     def _grow_support(self, view: View, error: float, flux: float) -> None:
         """What was on trial stays only if the prediction has improved."""
-        has_improved = error < BETTER * self._error
+        is_best = self._best is None or self._best.is_beaten_by(error, flux)
+        has_improved = is_best and error < BETTER * self._error
         self._error = min(error, self._error)
         if has_improved and self._rounds:
             self._is_bold = True
@@ -309,7 +311,7 @@ class Survey:
             self._sky = self._sure
             self._is_bold = False
             self._coarse.start_again()
-        if self._rounds and (self._best is None or self._best.is_beaten_by(error, flux)):
+        if self._rounds and is_best:
             model = self.model.on(self.model.tiling)
             fitted = self._left.diffuse.atlas.copy()
             self._best = Estimate(

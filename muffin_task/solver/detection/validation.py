@@ -5,6 +5,7 @@ and Wahba 1979) allows for that: the error on unseen data is about the residual 
 is the part of the noise that the fit takes up.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from muffin_task.operators.tiling import Tiled, Tiling
 from muffin_task.runtime.state import ByBand, Saved, State
 from muffin_task.sky.components import Components
+from muffin_task.solver.detection.noise import Uptake
 from muffin_task.solver.detection.scales import Scales
 from muffin_task.solver.detection.view import View
 
@@ -31,12 +33,12 @@ class Estimate:
     fitted: np.ndarray  # the unconstrained atlas, on whose residual it was judged
     components: Components
     sky: np.ndarray  # (y, x), the support
-    uptake: np.ndarray  # by band
+    uptake: Uptake
 
     def is_beaten_by(self, error: float, flux: float) -> bool:
-        """More flux must pay for itself: as much less error as it adds, or else much less."""
-        price = self.flux / flux if flux > self.flux else 1.0
-        return error < max(price, MUCH_BETTER) * self.error
+        """More flux must pay for itself: each doubling must make the error much better."""
+        doublings = math.log2(flux / self.flux) if flux > self.flux > 0 else 0.0
+        return error < MUCH_BETTER**doublings * self.error
 
     def is_lost_by(self, error: float, flux: float) -> bool:
         """Whether a later round has gone so wrong that the survey must come back to this one."""
@@ -52,7 +54,7 @@ class Estimate:
             "fitted": ByBand(self.fitted),
             "components": vars(self.components),
             "sky": self.sky,
-            "uptake": ByBand(self.uptake),
+            "uptake": self.uptake.state(),
         }
 
     @classmethod
@@ -60,14 +62,15 @@ class Estimate:
         model = Tiled(Tiling.from_state(saved["tiling"]), saved["model"])
         components = Components(**saved["components"])
         figures = saved["error"], saved["flux"]
-        return cls(*figures, model, saved["fitted"], components, saved["sky"], saved["uptake"])
+        uptake = Uptake(**saved["uptake"])
+        return cls(*figures, model, saved["fitted"], components, saved["sky"], uptake)
 
 
-def prediction_error(view: View, scales: Scales) -> float:
+def prediction_error(view: View, scales: Scales, uptake: Uptake) -> float:
     """In the mean of the bands. All scales count alike, and none for less than its noise."""
     run = view.runs[-1][0]
     images = scales.images(view.mean(view.cube))
     residuals = np.array([np.sqrt(np.mean(np.square(image, dtype=float))) for image in images])
-    errors = residuals / (1 - run.weights @ view.uptake[run.bands])
+    errors = residuals / (1 - uptake.by_scale)
     noise = scales.noise_ratios(run, view.band_noise) * run.noise(view.band_noise)
     return float(np.exp(np.mean(np.log(np.maximum(errors, noise)))))

@@ -82,7 +82,7 @@ class View:
         self.matched = matched
         self.observation = observation = matched.observation
         self.least = observation.share.gather(least)
-        self.uptake = observation.share.gather(noise.uptake)
+        self._uptake = observation.share.gather(noise.uptake.by_band)
         self.quiet = noise.quiet
         self.cube, self.sharp = cube, sharp
         self.trials = cube[0].size / (matched.beam / 2) ** 2  # a peak may lie anywhere
@@ -105,7 +105,7 @@ class View:
             return robust_rms(cube[band].take(pixels) if len(pixels) else cube[band][valid])
 
         levels[observation.live] = observation.team.map(measure, observation.live_bands)
-        return observation.share.gather(levels) / np.sqrt(1 - self.uptake)
+        return observation.share.gather(levels) / np.sqrt(1 - self._uptake)
 
     def level(self, image: np.ndarray) -> float:
         return robust_rms(image.take(self._quiet_pixels)) if len(self._quiet_pixels) else 0.0
