@@ -198,8 +198,8 @@ def _name_faults(result: Result, misfit: Misfit, found: Blemishes) -> list[str]:
         ]
     return [
         f"{symptom}. Errors of calibration of about {100 * misfit.gain_error:.2g}% on a baseline "
-        "would do that, and make the fluxes uncertain; try self-calibration. If the data are "
-        "good, look for a source outside the image"
+        "would explain the misfit of the visibilities. They make the fluxes uncertain; try "
+        "self-calibration. If the data are good, look for a source outside the image"
     ]
 
 
