@@ -12,6 +12,7 @@ from muffin_task.solver.detection.view import Run
 
 _COARSEST = 12  # the image's side over the largest σ
 _SAMPLED_BANDS = 4
+_MEASURED = 0.5  # of the weight of a typical spatial frequency
 
 
 class Scales:
@@ -25,13 +26,16 @@ class Scales:
         self._ratios = self._noise_ratios(matched)
         sidelobes = []
         spreads = []
+        totals = []
         for band in observation.sample(_SAMPLED_BANDS):
             point = matched.point(band, observation.shape)
             sidelobes.append([_highest_sidelobe(image, positive) for image in self.images(point)])
             spreads.append(np.sum(point**2) / _lobe_power(matched.beam))
+            totals.append(_zero_spacing(point))
         gathered = observation.share.gather(np.reshape(sidelobes, (-1, len(self.sigmas))))
         self.sidelobes = gathered.max(axis=0)  # by scale, as a part of the peak
         self.spread = observation.share.median(spreads)  # the PSF's power over its main lobe's
+        self.sees_total_flux = observation.share.median(totals) > _MEASURED
 
     def images(self, image: np.ndarray) -> Iterator[np.ndarray]:
         """Each has half the pixels of the last on a side, and is made from it as it then is."""
@@ -50,8 +54,7 @@ class Scales:
     def _noise_ratios(self, matched: MatchedFilter) -> np.ndarray:
         observation = matched.observation
         shape = observation.shape
-        bells = (np.cos(np.pi * (np.arange(n) - n // 2) / (n + 1)) ** 2 for n in shape)
-        taper = np.outer(*bells)
+        taper = _taper(shape)
         ratios = np.ones((observation.bands, len(self.sigmas)))
         high_pass = matched.high_pass(shape, SHARP) ** 2
         peaks = matched.peaks(SHARP)
@@ -71,6 +74,17 @@ class Scales:
 
         observation.team.map(measure, observation.live_bands)
         return observation.share.gather(ratios)
+
+
+def _taper(shape: tuple[int, ...]) -> np.ndarray:
+    bells = (np.cos(np.pi * (np.arange(n) - n // 2) / (n + 1)) ** 2 for n in shape)
+    return np.outer(*bells)
+
+
+def _zero_spacing(point: np.ndarray) -> float:
+    """Its weight, over the weighted mean of those of all spatial frequencies."""
+    weights = np.abs(fft.rfft2(point * _taper(point.shape)))
+    return float(weights[0, 0] * weights.sum() / np.sum(weights**2))
 
 
 def _highest_sidelobe(point: np.ndarray, positive: bool) -> float:

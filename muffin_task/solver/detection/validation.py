@@ -71,6 +71,8 @@ def prediction_error(view: View, scales: Scales, uptake: Uptake) -> float:
     run = view.runs[-1][0]
     images = scales.images(view.mean(view.cube))
     residuals = np.array([np.sqrt(np.mean(np.square(image, dtype=float))) for image in images])
-    errors = residuals / (1 - uptake.by_scale)
+    # The allowance cannot tell broad emission from broad errors. A measured total flux can, since
+    # a positive model then has no room for a pedestal.
+    errors = residuals if scales.sees_total_flux else residuals / (1 - uptake.by_scale)
     noise = scales.noise_ratios(run, view.band_noise) * run.noise(view.band_noise)
     return float(np.exp(np.mean(np.log(np.maximum(errors, noise)))))

@@ -104,9 +104,9 @@ class Regularisation:
         return Iteration(problem, data, patch.start, patch.observation.team)
 
     def step_for(self, weights: Weights, step: float | None) -> float | None:
-        """From the primal step that suited the typical weights. Given ones may be far heavier."""
-        given = [name for name in weights if getattr(self._settings, name)]
-        heavier = max((weights[name] / self.typical[name] for name in given), default=1.0)
+        """From the primal step that suited the typical weights. These may be far heavier."""
+        used = [name for name in weights if weights[name]]
+        heavier = max((weights[name] / self.typical[name] for name in used), default=1.0)
         return step and step / max(heavier, 1.0)
 
     def paper_steps(self, problem: Problem) -> PaperSteps:
