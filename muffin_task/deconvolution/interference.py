@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from muffin_task.deconvolution.noise import band_levels, robust_rms
-from muffin_task.deconvolution.protocol import Cycle
+from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import on_spare_threads
 
@@ -20,10 +20,11 @@ _FAINTEST = 1e-5  # of the cube's peak; less may be the error of gridding a brig
 _SAMPLE = 2048  # pixels, which give a band's level to 3%
 
 
-def excess_noise(share: Share, images: np.ndarray, psf: np.ndarray) -> np.ndarray:
+def excess_noise(share: Share, images: np.ndarray, psf: np.ndarray, apart: int = 1) -> np.ndarray:
     """For all bands: a ruined one's noise over that of the nearest ordinary one, and otherwise 1.
 
-    ``images`` are this rank's bands of a dirty cube or a residual.
+    ``images`` are this rank's bands of a dirty cube or a residual. Bands that are fewer than
+    ``apart`` from each other share their noise.
     """
     excess, size = np.ones(share.bands), images[0].size
     peaks = on_spare_threads(lambda band: _highest(psf[band]) or np.nan, range(len(psf)))
@@ -41,7 +42,7 @@ def excess_noise(share: Share, images: np.ndarray, psf: np.ndarray) -> np.ndarra
         return share.add((_known(images[n], peaks[n]) for n in own), images.shape[1:])
 
     # The sidelobes of a bright sky can hide it, but they cancel between neighbours.
-    for measured in (np.array(band_levels(samples)), _levels_of_differences(samples)):
+    for measured in (np.array(band_levels(samples)), _levels_of_differences(samples, apart)):
         levels = np.fmax(measured, floor)
         ordinary = np.flatnonzero(_are_ordinary(levels))
         for suspect in np.setdiff1d(range(len(live)), ordinary):
@@ -52,9 +53,10 @@ def excess_noise(share: Share, images: np.ndarray, psf: np.ndarray) -> np.ndarra
     return excess
 
 
-def discount_ruined(share: Share, cycle: Cycle) -> Cycle:
+def discount_ruined(task: Task, cycle: Cycle) -> Cycle:
     """Weight ruined bands by their noise, as MUFFIN does by itself and CLEAN does not."""
-    excess = excess_noise(share, cycle.residual, cycle.psf)
+    share = task.share
+    excess = excess_noise(share, cycle.residual, cycle.psf, task.bands_per_channel)
     if not (excess > 1).any():
         return cycle
     own = excess[share.slice]
@@ -77,10 +79,10 @@ def _known(values: np.ndarray, peak: float) -> np.ndarray:
     return np.where(np.isfinite(values) & (values != 0), values, np.nan).astype(float) / peak
 
 
-def _levels_of_differences(samples: np.ndarray) -> np.ndarray:
+def _levels_of_differences(samples: np.ndarray, apart: int) -> np.ndarray:
     """Each band's noise, from the likest of the two bands on either side."""
     levels = np.full(len(samples), np.nan)
-    for step in (1, 2):
+    for step in (apart, 2 * apart):
         between = np.array(band_levels(samples[step:] - samples[:-step])) / np.sqrt(2)
         for side in (levels[step:], levels[:-step]):
             np.fmin(side, between, out=side)

@@ -53,7 +53,7 @@ def run_major_loop(
         number = len(result.cycles) + 1
         cycle = replace(first, residual=result.residual, model=result.model, number=number)
         cycle = replace(cycle, may_defer=number < nmajor - 1 and _is_falling(result.cycles))
-        cycle = discount_ruined(task.share, cycle)
+        cycle = discount_ruined(task, cycle)
         if is_below_threshold(task, cycle):
             result = replace(result, stop_reason="threshold")
         elif len(result.cycles) >= nmajor:
@@ -84,7 +84,7 @@ def _close_cycle(
     for exact, predicted in zip(residual, minor.residual, strict=True):
         exact[np.isnan(predicted)] = np.nan
     # A ruined band would hide the progress of all the others.
-    ruined = excess_noise(task.share, residual, psf)[task.share.slice] > 1
+    ruined = excess_noise(task.share, residual, psf, task.bands_per_channel)[task.share.slice] > 1
     levels = partial(levels_of, task.share, ruined)
     old, new = levels(before.residual), levels(residual)
     flux = mean_flux(task.share, minor.model)

@@ -25,6 +25,7 @@ class Task:
     unit: str = ""  # of the dirty cube, for messages
     gains: np.ndarray | None = None  # the primary beam. The model is the true sky times this.
     places: np.recarray | None = None  # the components of Stokes I, if they are to be the only ones
+    bands_per_channel: int = 1  # of the data
 
     def stated(self, brightness: float) -> str:
         """With its unit, if that is known."""

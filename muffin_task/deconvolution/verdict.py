@@ -47,7 +47,7 @@ def judge(
 ) -> Result:
     """Fill in ``peak_sigma``, ``thermal_ratio`` and ``warnings``, and log them."""
     share = task.share
-    excess = excess_noise(share, result.residual, psf)
+    excess = excess_noise(share, result.residual, psf, task.bands_per_channel)
     warnings = [*result.warnings, *_name_ruined(excess, task.frequencies)]
     result = replace(result, warnings=warnings)
     highest = share.gather([np.abs(finite_part(plane)).max() for plane in result.residual]).max()

@@ -43,7 +43,7 @@ def deconvolve_once(
     cubes = {"dirty cube": cycle.residual, "PSF": cycle.psf, "current model": cycle.model}
     keeper.require_cubes(task, cubes)
     if (result := keeper.result) is None:
-        cycle = discount_ruined(task.share, cycle)
+        cycle = discount_ruined(task, cycle)
         if task.settings.start_model is None and is_below_threshold(task, cycle):
             result = untouched(task, cycle)
         else:

@@ -29,6 +29,7 @@ from muffin_task.solver.bootstrap.trials import CUBES, TRIALS, Trial, run_trials
 logger = logging.getLogger(__name__)
 
 _ONE_SIDED = 0.47  # σ; beside a larger bias, 68% of the misses lie below it plus this
+_LEAST_LEVERAGE = 1e-12  # 1 over the variance of α; beyond it a lever would overflow
 
 
 class Wanted(NamedTuple):
@@ -288,6 +289,7 @@ class _Index:
         with np.errstate(divide="ignore", invalid="ignore"):
             middle = total(logs.__getitem__) / total(lambda _: 1.0)
             leverage = total(lambda band: (logs[band] - middle) ** 2)
+            leverage[leverage < _LEAST_LEVERAGE] = np.nan
             for band in self._bands:
                 self._levers[band] = self._levers[band] * (logs[band] - middle) / leverage
         self._sums, self._squares = np.zeros((2, *shape))

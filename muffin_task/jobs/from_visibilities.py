@@ -40,6 +40,7 @@ from muffin_task.visibilities.listing import describe_cube
 from muffin_task.visibilities.prediction import save_model
 from muffin_task.visibilities.samples import Samples
 from muffin_task.visibilities.sky_model import Sky
+from muffin_task.visibilities.spectral_frame import channels_of
 from muffin_task.visibilities.spool import SAMPLE, Spool
 
 logger = logging.getLogger(__name__)
@@ -104,9 +105,7 @@ class ImageJob:
             if self.prefix is not None:
                 outputs = replace(self.outputs, pb="auto") if has_beams else self.outputs
                 products = Products(self.prefix, outputs, self.settings, inputs, share, started)
-            task = Task(
-                self.settings, share, progress or ignore_progress, cube.frequencies, "Jy/beam"
-            )
+            task = self._task(dataset, share, progress or ignore_progress)
             with (
                 checkpointing(self.settings, share, self.outputs.overwrite) as checkpoint,
                 Team(group.threads(self.settings.threads)) as team,
@@ -134,6 +133,21 @@ class ImageJob:
                     skies = {name: sky for name in cube.stokes if (sky := done[name].sky)}
                     save_model(dataset, columns, skies, share, team)
             return collect(planes, [i.first for i in imaged], dataset, share) if collect else None
+
+    def _task(self, dataset: Dataset, share: Share, progress: Progress) -> Task:
+        widths = channels_of(dataset.sets)[1]
+        repeats = dataset.bands.per_channel(widths)
+        if repeats > 1:
+            logger.warning(
+                "the bands of %.4g kHz are finer than the data's channels of %.4g kHz, so "
+                "neighbours repeat the same data; check width and nchan",
+                dataset.bands.width / 1e3,
+                widths.min() / 1e3,
+            )
+        frequencies = dataset.inputs.dirty.frequencies
+        return Task(
+            self.settings, share, progress, frequencies, "Jy/beam", bands_per_channel=repeats
+        )
 
     def _memory(self, dataset: Dataset, share: Share) -> float:
         shapes = dataset.inputs.dirty.shape, dataset.inputs.psf.shape

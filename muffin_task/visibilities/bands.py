@@ -1,5 +1,6 @@
 """From channels to bands: groups of whole channels, or an even grid that they are shared among."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ _GAP_WIDTHS, _GAP_FRACTION = 4, 0.05
 _SAME_FREQUENCY = 1e-3  # this relative change moves a flux by about as much
 _SLIVER = 0.02  # of a channel; less is not worth gridding it twice
 _MOST_BANDS = 1 << 20
+_ROUNDED = 0.25  # of a band; a width typed in km/s is seldom quite a channel's
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,10 @@ class Bands:
             frequencies - widths / 2, lower
         )
         return np.where(overlap > _SLIVER * np.minimum(widths, upper - lower), overlap / widths, 0)
+
+    def per_channel(self, widths: np.ndarray) -> int:
+        """How many bands repeat the data of the narrowest channel."""
+        return max(math.ceil(widths.min() / self.width - _ROUNDED), 1) if self.is_grid else 1
 
     def near(self, bands: range, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """The indices of the channels that may share in those bands, given the reach of each."""

@@ -11,7 +11,7 @@ from muffin_task.sky import convolve_with_beam, fit_beams
 from muffin_task.solver.bootstrap import trials
 from tests.commands import fail, succeed
 from tests.simulated import galaxy, observe, observe_sources, relative_frequencies
-from tests.visibilities.sets import GRID, SOURCES, true_fluxes, write_set
+from tests.visibilities.sets import GRID, SOURCES, edit, true_fluxes, write_set
 
 CIRCLES = [(x, y, 7) for x in (20, 34) for y in (20, 34, 48)]
 REGIONS = "\n".join(f"circle[[{x}pix, {y}pix], {r}pix]" for x, y, r in CIRCLES)
@@ -197,3 +197,16 @@ def test_ranks_give_the_same_errors(tmp_path):
     one, two = (Table.read(tmp_path / f"{ranks}.regions.ecsv") for ranks in (1, 2))
     for column in ("flux", "flux_error", "alpha_error"):
         np.testing.assert_allclose(two[column], one[column], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_index_of_empty_sky_overflows_nothing(tmp_path, few_trials):
+    write_set(tmp_path / "a.ms")
+    with edit(tmp_path / "a.ms") as main:
+        # The tails of a slanted, narrow beam underflow.
+        main.putcol("UVW", main.getcol("UVW") @ [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]])
+        noise = np.random.default_rng(0).normal(size=main.getcol("DATA").shape)
+        main.putcol("DATA", 1 + 0.01j * noise + 0.01 * noise[::-1])
+    image(tmp_path / "a.ms", **GRID, nchan=2, alpha=True, errors=True, out=tmp_path / "o")
+    errors = fits.getdata(tmp_path / "o.alpha.error.fits").squeeze()
+    assert 0 < errors[24, 24] < 0.1

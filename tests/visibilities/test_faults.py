@@ -120,3 +120,14 @@ def test_the_log_ends_with_the_figures_of_the_image(tmp_path):
     assert peak == pytest.approx(1, rel=0.02)
     assert noise == pytest.approx(summary["noise"][0], rel=0.1)
     assert ratio == pytest.approx(peak / noise, rel=0.02)
+
+
+@pytest.mark.parametrize(("width", "is_finer"), [("25MHz", True), ("90MHz", False)])
+def test_bands_that_repeat_a_channel_are_named_and_are_no_interference(
+    tmp_path, caplog, width, is_finer
+):
+    path = observed(tmp_path / "a.ms", channels=np.linspace(1e9, 1.5e9, 6))
+    change_data(path, pure_noise)
+    image(path, **GRID, start="965MHz", width=width, outframe="TOPO", nmajor=0)
+    assert ("finer than the data's channels" in caplog.text) == is_finer
+    assert "interference" not in caplog.text
