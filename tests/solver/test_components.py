@@ -148,11 +148,16 @@ def test_line_free_channels_stay_empty(sign):
     assert fluxes.sum() == pytest.approx(sky.sum() / sky[7].sum(), rel=0.1)
 
 
-@pytest.mark.parametrize(("array", "is_warned"), [("core", False), ("arms", True)])
+@pytest.mark.parametrize(
+    ("array", "peak", "is_lost"),
+    [("core", 0.02, False), ("core", 0.003, True), ("arms", 0.003, True)],
+)
 @pytest.mark.quality
-def test_flux_that_the_array_hardly_sees_is_named(array, is_warned):
-    data = observe(0.003 * galaxy(4), 3e-3, array=array)
-    assert any("total flux" in warning for warning in solve(data).warnings) == is_warned
+def test_flux_that_the_array_hardly_sees_is_named(array, peak, is_lost):
+    data = observe(peak * galaxy(4), 3e-3, array=array)
+    result = solve(data)
+    assert (result.model.sum() < 0.95 * data.sky.sum()) == is_lost
+    assert any("total flux" in warning for warning in result.warnings) == is_lost
 
 
 def test_a_blank_rim_that_closes_in_with_frequency_makes_no_components():
