@@ -10,6 +10,7 @@ from benchmarks.contests import WSCLEAN, scratch, tool
 from tests.scenarios import unpack
 
 SETS = ("3C111_C", "3C111_X", "3C111_U", "3C273", "3C391_vla", "hd142527_b9", "FREQ78", "day2")
+DIVERGING = ("day2",)  # under multiscale CLEAN
 RAW_SEEDS = (1, 7, 10, 11, 12)
 QUIETLY = ("--threads", 1, "--quiet")
 IMPORTS = "import muffin_task.jobs.planning, muffin_task.solver.muffin, casacore.tables"
@@ -46,7 +47,8 @@ def bare(names: Sequence[str]) -> None:
             cell = summary["imaging"]["cell"]
             joined = f"-channels-out {bands} -join-channels" if bands > 1 else ""
             grid = f"-size {size} {size} -scale {cell}asec -weight briggs 0 {joined}"
-            theirs = measured(*f"{WSCLEAN} {grid}".split(), source)
+            recipe = WSCLEAN.replace(" -multiscale", "") if name in DIVERGING else WSCLEAN
+            theirs = measured(*f"{recipe} {grid}".split(), source)
         ratio = summary["thermal_ratio"]
         figures = f"{statistics.mean(summary['flux']):.3g}", f"{ratio:.1f}" if ratio else ""
         cpu = f"{ours['cpu'] - imports:.1f}", theirs["cpu"]
