@@ -21,7 +21,7 @@ from muffin_task.solver.detection.detection import Detection
 from muffin_task.solver.detection.unmeasured_flux import flux_doubt
 from muffin_task.solver.iteration.stopping import compare_with_truth
 
-_CONFIDENCE, _TOLERABLE = 4, 0.05  # in σ, and as a part of the flux
+_CONFIDENCE, _TOLERABLE = 3, 0.05  # in σ, and as a part of the flux
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
 """How well the data constrain the flux of the diffuse emission.
 
-An array sees nothing broader than its shortest baseline's fringe. Flux can then be added where
-there is emission already, in a pattern that hardly changes the residual.
+An array sees nothing broader than its shortest baseline's fringe. Flux can then be added in and
+around the emission, in a pattern that hardly changes the residual.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -62,16 +63,32 @@ def _coarse_response(point: np.ndarray, shape: tuple[int, ...], step: int) -> np
     return fft.rfft2(fft.ifftshift(window)).real[np.r_[:height, -height:0], : width + 1] / step**2
 
 
+def _size(emission: np.ndarray) -> float:
+    """The σ of a Gaussian that covers as much, and at least half a pixel."""
+    area = emission.sum() ** 2 / (np.sum(emission**2) or 1)
+    return max(float(np.sqrt(area / (4 * np.pi))), 0.5)
+
+
+def _blurring(shape: tuple[int, ...], sigma: float) -> Callable[[np.ndarray], np.ndarray]:
+    """By matrices, whose cost does not grow with σ. Beyond the edges all is zero."""
+    offsets = (np.subtract.outer(np.arange(n), np.arange(n)) for n in shape)
+    rows, columns = (np.exp(-0.5 * (offset / sigma) ** 2) for offset in offsets)
+    return lambda image: rows @ image @ columns / (2 * np.pi * sigma**2)
+
+
 def _freedom(
     emission: np.ndarray, response: np.ndarray, gradient: np.ndarray, beam: float, weight: float
 ) -> _Freedom:
-    """The pattern is the emission's envelope times a smooth field of unit variance."""
-    sigma, (height, width) = 2 * beam, emission.shape
-    envelope, grid = emission * 2 * np.sqrt(np.pi) * sigma, (2 * height, 2 * width)
+    """The pattern is the emission's envelope times a smooth field of unit variance.
 
-    def blur(field: np.ndarray) -> np.ndarray:
-        return ndimage.gaussian_filter(field, sigma, mode="constant")
-
+    Both reach as far as the emission is wide, since the priors shrink what few baselines see.
+    """
+    height, width = emission.shape
+    grid = 2 * height, 2 * width
+    size = _size(emission)
+    sigma = max(2 * beam, size)
+    blur = _blurring(emission.shape, sigma)
+    envelope = _blurring(emission.shape, size)(emission) * 2 * np.sqrt(np.pi) * sigma
     rest = blur(envelope)  # the flux that each of the field's white sources adds
     direction, energy, variance = rest.copy(), float(np.sum(rest**2)), 0.0
     pull = blur(envelope * gradient)
