@@ -55,6 +55,7 @@ def test_a_deep_field_has_its_sources_and_no_others(tools, gain_error):
 @pytest.mark.parametrize(
     ("name", "cell", "robust", "options", "limit"),
     [
+        ("3C111_C", 0.0002, 0, {"nchan": 2}, 0.00093),
         ("FREQ78", 0.08, 0.5, {}, 25.63),
         ("3C273", 0.6, 0, {}, 0.00818),
         ("3C273", 0.6, 0, {"positivity": False}, 0.00818),
@@ -65,5 +66,5 @@ def test_hidden_visibilities_are_predicted(
 ):
     (whole,), holdout = unpack(shared_data / "observed", [name], tmp_path), tools[1]
     holdout.split(whole, "train.ms", 5)
-    image("train.ms", out="m", imsize=256, cell=cell, robust=robust, nchan=1, **options)
+    image("train.ms", out="m", imsize=256, cell=cell, robust=robust, **{"nchan": 1} | options)
     assert holdout.score(whole, "train.ms", "m")["held"] < limit

@@ -225,6 +225,7 @@ class Survey:
         """Fit, measure and search once more. Also returns whether all has settled."""
         share, previous = self._share, self._left.residual[_SAMPLE].copy()
         count, noise, error = len(self._components), self._noise.levels, self._error
+        self._drop_knots()
         epochs, model_settled = self._fit_diffuse()
         self._rounds += 1
         previous -= self._left.residual[_SAMPLE]
@@ -259,19 +260,23 @@ class Survey:
         fit = self._coarse.run(self.model, left, confined, self._noise, is_probed, self._count)
         self.model = fit.model
         self._components = fit.components
-        if self._may_hold_knots():
-            beam = self._fit.matched.beam
-            self._components = without_knots(
-                fit.components, fit.model, self._sky, beam, self._share
-            )
         self._noise = replace(self._noise, uptake=fit.uptake)
         self._left = self._fit.leave(self._left, self._components, fit.unconstrained)
         return fit.epochs, fit.is_settled
 
-    def _may_hold_knots(self) -> bool:
-        """Until promotion, the components are peaks that were found outside the support."""
+    def _drop_knots(self) -> None:
+        """Until promotion, the components are peaks that were found outside the support.
+
+        The diffuse fit must follow, or the round would be judged on their flux in the residual.
+        """
         is_first = self._earlier is None or self._earlier.is_shallow
-        return is_first and self._promotion == Promotion() and not self._fit.is_pinned
+        if not is_first or self._promotion != Promotion() or self._fit.is_pinned:
+            return
+        beam = self._fit.matched.beam
+        kept = without_knots(self._components, self.model, self._sky, beam, self._share)
+        if len(kept) < len(self._components):
+            self._components = kept
+            self._left = self._fit.leave(self._left, kept)
 
     def _inspect(self) -> View:
         """Measure the noise, fit the points, and grow the support."""
