@@ -19,16 +19,14 @@ from muffin_task.deconvolution.norms import energy, mean_flux
 from muffin_task.deconvolution.observation import Given, free_pixels
 from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.psf_checks import asymmetry
-from muffin_task.operators.smoothing import blur
 from muffin_task.operators.tiling import Tiled, Tiling
-from muffin_task.runtime.cold import cold_zeros
 from muffin_task.runtime.state import ByBand, Saved, State
-from muffin_task.sky.beam import FWHM_PER_SIGMA
 from muffin_task.sky.components import Components
 from muffin_task.solver.components.fit import ComponentFit, Left
 from muffin_task.solver.components.joint import tiling_for
 from muffin_task.solver.components.matched_filter import MatchedFilter
 from muffin_task.solver.data_terms.choice import DataTerms
+from muffin_task.solver.detection.band_support import support_by_band
 from muffin_task.solver.detection.coarse_fit import EPOCH, MOST_EPOCHS, CoarseFit
 from muffin_task.solver.detection.component_search import ComponentSearch, Fitted, Promotion
 from muffin_task.solver.detection.detection import Detection
@@ -36,7 +34,7 @@ from muffin_task.solver.detection.far_sidelobes import far_sidelobes
 from muffin_task.solver.detection.noise import Noise, Uptake, is_white, measure_noise
 from muffin_task.solver.detection.points import without_knots
 from muffin_task.solver.detection.scales import Scales
-from muffin_task.solver.detection.support import SupportFinder, with_whole_islands
+from muffin_task.solver.detection.support import SupportFinder
 from muffin_task.solver.detection.uptake import UptakeProbe
 from muffin_task.solver.detection.validation import BETTER, MUCH_BETTER, Estimate, prediction_error
 from muffin_task.solver.detection.view import View
@@ -191,7 +189,8 @@ class Survey:
                     break
             del view
             yield EPOCH
-        support, is_shallow = self._bands_with_emission(view), self._is_shallow(view)
+        support = support_by_band(view, self.model, self._sky, self._finder)
+        is_shallow = self._is_shallow(view)
         self._outcome = Detection(
             self._noise, bool(self._white), self._sky, support, self._components, self._fit.noise,
             self._coarse.steps.primal, self._iterations, is_shallow=is_shallow,
@@ -371,29 +370,6 @@ class Survey:
     def _measure_noise(self) -> None:
         known = self._left.residual, self.model, self._noise, bool(self._white), self._least
         self._noise = measure_noise(self._observation, *known)
-
-    def _bands_with_emission(self, view: View) -> np.ndarray:
-        """Sought once more in the restored cube, which has no sidelobes."""
-        if len(self._observation.all_live) < 2 or not self._sky.any():
-            return np.broadcast_to(self._sky, view.cube.shape)
-        sigma = self._fit.matched.beam / FWHM_PER_SIGMA
-        smooth = blur(self.model.atlas, sigma)
-        smooth *= 2 * np.pi * sigma**2
-        model, restored = (
-            Tiled(self.model.tiling, smooth),
-            cold_zeros(view.cube.shape, smooth.dtype),
-        )
-        self._observation.team.map(
-            lambda band: np.add(model.plane(band), view.cube[band], out=restored[band]).size,
-            self._live,
-        )
-        found = self._finder.find(view, restored)
-        # What most bands show is a continuum, whose outskirts the others have missed by chance.
-        count = self._share.add((found[band] for band in self._live), self._sky.shape)
-        found |= with_whole_islands(2 * count > len(self._observation.all_live), self._sky)
-        found[~self._observation.live] = True
-        found &= self._sky
-        return found
 
 
 def component_fit(matched: MatchedFilter, task: Task) -> ComponentFit:
