@@ -5,12 +5,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from muffin_task.deconvolution.blemishes import Blemishes, faint_negative, find_blemishes, level_of
 from muffin_task.deconvolution.interference import excess_noise
 from muffin_task.deconvolution.misfit import Audit, Misfit
 from muffin_task.deconvolution.noise import rounding
-from muffin_task.deconvolution.norms import finite_part, weighted_sum
+from muffin_task.deconvolution.norms import band_mean, finite_part, weighted_sum
 from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.psf_checks import beam_width, inspect_psf
 from muffin_task.deconvolution.result import Result
@@ -24,6 +25,7 @@ _NOISY = 2.0  # times the thermal noise; channels that a correlator has smoothed
 # Of a baseline's gain. From here on, false islands can hold a tenth of the flux of a small array's
 # image, although its noise looks thermal.
 _LARGE_GAIN_ERROR = 0.05
+_MOST_UNSEEN = 0.25  # of the flux; the priors bring back only about two thirds of it
 _LARGEST_GAIN_ERROR = 1.0  # beyond it the model is less than what it leaves
 _NEAR_ROUNDING = 2.0  # a noise within this factor of the rounding errors is set by them
 
@@ -77,6 +79,8 @@ def judge(
             f"the residual has negative emission of {found.negative:.0f}σ, which a positive model "
             "cannot fit. If it is real, as in absorption, use positivity=False (--no-positivity)"
         )
+    if audit is not None and not any("total flux" in warning for warning in warnings):
+        warnings += _name_unseen(task, result, share.gather(audit.shortest))
     faults = []
     if audit is not None and np.isfinite(least := mean.noise_of(np.maximum(thermal, floors))):
         result = replace(result, thermal_ratio=mean.noise / (least or mean.noise))
@@ -138,6 +142,31 @@ def _name_rounded(task: Task, result: Result, floors: np.ndarray, thermal: np.nd
         return [message]
     logger.info("%s", message)
     return []
+
+
+def _name_unseen(task: Task, result: Result, shortest: np.ndarray) -> list[str]:
+    """Judged on the brightest island of diffuse emission, since the fringes of several cancel."""
+    if not len(shortest) or task.settings.deconvolver != "muffin":
+        return []
+    diffuse = band_mean(task.share, result.diffuse)
+    labels = ndimage.label(task.share.union(np.logical_or.reduce(result.support)))[0]
+    fluxes = np.bincount(labels.ravel(), diffuse.ravel())
+    brightest = int(np.abs(fluxes).argmax())
+    flux = abs(fluxes[brightest])
+    total = np.abs(fluxes).sum() + np.abs(result.components.flux.mean(axis=1)).sum()
+    if not (brightest and flux):
+        return []
+    rows, columns = (
+        np.exp(2j * np.pi * np.outer(cycles, np.arange(size)))
+        for cycles, size in zip(shortest.T, diffuse.shape, strict=True)
+    )
+    seen = np.abs(np.sum(rows @ (diffuse * (labels == brightest)) * columns, axis=1)).max()
+    if flux - seen <= _MOST_UNSEEN * total:
+        return []
+    return [
+        f"the data hardly constrain the total flux: {(flux - seen) / total:.0%} of it is broader "
+        "than any baseline sees, and is extrapolated. Add shorter baselines"
+    ]
 
 
 def _name_faults(result: Result, misfit: Misfit, found: Blemishes) -> list[str]:

@@ -24,6 +24,7 @@ from muffin_task.visibilities.thermal import unit_variances
 
 _STREAM = 0x56495353  # keeps the probe apart from other numbers drawn with the same seed
 _AUDITED = 1 << 16  # samples of a batch, beyond which only some are held against the noise
+_SHORTEST = 64  # samples, which span the directions of the shortest baselines
 _RESIDUAL_SLACK = 100  # its error is a part of the residual itself, not of the sky
 _MOSAIC_PSF_ERROR = 0.1  # its sidelobes change from place to place by a good part of themselves
 
@@ -99,7 +100,16 @@ class Imager:
         weights = self._samples.sums.sum(axis=1) * self.mosaic.totals
         squares = self._variances * self._samples.squares.sum(axis=1)
         thermal = np.sqrt(squares / np.where(weights > 0, weights, np.nan))
-        return Audit(thermal, self._misfits)
+        return Audit(thermal, self._misfits, self._shortest())
+
+    def _shortest(self) -> np.ndarray:
+        """Of the middle band. A mosaic recovers shorter spacings than any of its baselines."""
+        live = np.flatnonzero(self._share.gather(self.mosaic.totals))
+        middle = int(live[len(live) // 2])
+        if middle not in self._share.own or not self.mosaic.is_lone:
+            return np.empty((0, 2))
+        uvw = self._samples.shortest(middle - self._share.own.start, 0, _SHORTEST)
+        return self._dataset.pointings.cell * np.column_stack([uvw[:, 1], -uvw[:, 0]])
 
     @cached_property
     def _variances(self) -> np.ndarray:

@@ -74,6 +74,15 @@ class Samples:
         for samples in self._spool.batches((band, pointing), math.prod(self._shapes[pointing])):
             yield samples, samples["imaging"] * self._scales[band, pointing]
 
+    def shortest(self, band: int, pointing: int, count: int) -> np.ndarray:
+        """The uvw of that many samples."""
+        found = np.empty((0, 3))
+        for samples in self._spool.pieces((band, pointing)):
+            found = np.concatenate([found, samples["uvw"]])
+            if len(found) > count:
+                found = found[np.argpartition(found[:, 0] ** 2 + found[:, 1] ** 2, count)[:count]]
+        return found
+
     def typical_weight(self, band: int) -> float:
         """The mean of the data's own."""
         return float(self._natural[band].sum() / self.counts[band])
