@@ -5,8 +5,11 @@ import pytest
 from scipy import ndimage
 
 from muffin_task import deconvolve
+from muffin_task.solver.components.matched_filter import MatchedFilter
+from muffin_task.solver.detection.scales import Scales
 from muffin_task.solver.detection.support import with_whole_islands
 from tests.simulated import galaxy, observe, observe_sources
+from tests.solver.observations import observation_of
 
 QUICK = {"tuning": "none", "threads": 1}
 NOISE = 1e-3
@@ -58,3 +61,13 @@ def test_a_continuum_takes_only_the_islands_that_it_mostly_covers():
     sky = np.array([[1, 1, 1, 0, 1, 1, 1, 0, 1]], bool)
     part = np.array([[1, 1, 0, 0, 1, 0, 0, 0, 0]], bool)
     assert with_whole_islands(part, sky).tolist() == [[1, 1, 1, 0, 1, 0, 0, 0, 0]]
+
+
+@pytest.mark.parametrize(("fringes", "is_seen"), [(0.1, True), (1.2, False)])
+def test_a_baseline_with_a_fringe_across_the_image_is_no_zero_spacing(fringes, is_seen):
+    y, x = np.indices((128, 128)) - 64
+    longer = np.random.default_rng(0).uniform(0.05, 0.2, (30, 2))
+    waves = [(fringes / 64, 0), *longer]
+    psf = np.mean([np.cos(2 * np.pi * (u * x + v * y)) for u, v in waves], axis=0)[None]
+    observation = observation_of(psf[:, 32:96, 32:96], psf, False)
+    assert Scales(MatchedFilter(observation, False), True).sees_total_flux == is_seen

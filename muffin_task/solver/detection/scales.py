@@ -31,7 +31,7 @@ class Scales:
             point = matched.point(band, observation.shape)
             sidelobes.append([_highest_sidelobe(image, positive) for image in self.images(point)])
             spreads.append(np.sum(point**2) / _lobe_power(matched.beam))
-            totals.append(_zero_spacing(point))
+            totals.append(_zero_spacing(observation.psf.planes[band]))
         gathered = observation.share.gather(np.reshape(sidelobes, (-1, len(self.sigmas))))
         self.sidelobes = gathered.max(axis=0)  # by scale, as a part of the peak
         self.spread = observation.share.median(spreads)  # the PSF's power over its main lobe's
@@ -81,10 +81,13 @@ def _taper(shape: tuple[int, ...]) -> np.ndarray:
     return np.outer(*bells)
 
 
-def _zero_spacing(point: np.ndarray) -> float:
-    """Its weight, over the weighted mean of those of all spatial frequencies."""
-    weights = np.abs(fft.rfft2(point * _taper(point.shape)))
-    return float(weights[0, 0] * weights.sum() / np.sum(weights**2))
+def _zero_spacing(psf: np.ndarray) -> float:
+    """Its weight, over the weighted mean of those of all spatial frequencies.
+
+    It takes the whole PSF: on the image alone, a baseline with one fringe across would pass for it.
+    """
+    tapered = psf * _taper(psf.shape)
+    return float(tapered.sum() * tapered.max() / np.sum(tapered**2))
 
 
 def _highest_sidelobe(point: np.ndarray, positive: bool) -> float:
