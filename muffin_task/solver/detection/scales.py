@@ -27,11 +27,12 @@ class Scales:
         sidelobes = []
         spreads = []
         totals = []
+        psf = observation.psf
         for band in observation.sample(_SAMPLED_BANDS):
             point = matched.point(band, observation.shape)
             sidelobes.append([_highest_sidelobe(image, positive) for image in self.images(point)])
             spreads.append(np.sum(point**2) / _lobe_power(matched.beam))
-            totals.append(_zero_spacing(observation.psf.planes[band]))
+            totals.append(_zero_spacing(psf.padded(band, psf.planes.shape[1:], observation.dtype)))
         gathered = observation.share.gather(np.reshape(sidelobes, (-1, len(self.sigmas))))
         self.sidelobes = gathered.max(axis=0)  # by scale, as a part of the peak
         self.spread = observation.share.median(spreads)  # the PSF's power over its main lobe's
