@@ -7,6 +7,7 @@ from benchmarks.contests import CASES
 
 NAMES = (
     "contests",
+    "catalogue",
     "real_data",
     "surprises",
     "picture",

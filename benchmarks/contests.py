@@ -27,7 +27,7 @@ class Observation(NamedTuple):
     best: float  # WSClean's score under the best of four recipes, from ../shared/data/README.md
 
 
-FIELDS = ("deep", "gains", "jets", "cluster", "line", "plane", "bowl", "cloud", "wide")
+FIELDS = ("deep", "gains", "jets", "cluster", "line", "galaxies", "plane", "bowl", "cloud", "wide")
 OBSERVATIONS = {
     "3C111_C": Observation(256, 0.0002, 0, 2, 0.00093),
     "hd142527_b9": Observation(256, 0.04, 0.5, 3, 0.707),

@@ -18,7 +18,7 @@ OTHER = "All else"
 WORK = {
     "Gridding": ("visibilities.imager:Imager.first_cycle", "visibilities.imager:Imager.residual"),
     "FFTs of the whole image": ("solver.components.fit:ComponentFit.leave",),
-    "Searching": ("solver.minor_cycle:MinorCycle._survey",),
+    "Searching": ("solver.detection.survey:Survey._inspect",),
     "FFTs on the atlas": ("solver.data_terms.linear:_ToeplitzFit.proximal",),
     "Wavelets": ("operators.dictionary:Dictionary.step_dual",),
 }

@@ -408,7 +408,7 @@
       <param type="string" name="components" subparam="true">
         <shortdescription>auto or none</shortdescription>
         <description>
-          Fit unresolved sources, with free positions, beside the diffuse cube. 'none' is the
+          Fit compact sources, as points and Gaussians, beside the diffuse cube. 'none' is the
           paper's model, as is 'auto' without local reweighting.
         </description>
         <value type="string">auto</value>

@@ -6,6 +6,8 @@ import ducc0
 import numpy as np
 from scipy import fft, ndimage, signal
 
+from muffin_task.sky.components import Components
+
 _LIGHT, _CELL = 299792458.0, 1e-5
 
 
@@ -153,14 +155,22 @@ def distance(model, reference):
 def observe_sources(sources, noise, diffuse=None, *, bands=4, size=64, array="core", seed=0):
     """Like `observe`, plus sources (y, x, flux, index, σ in pixels) that are summed exactly."""
     diffuse = np.zeros((bands, size, size)) if diffuse is None else diffuse
+    y, x, flux, index, sigma = np.array(sources, float).reshape(-1, 5).T
+    fluxes = flux * relative_frequencies(len(diffuse)).reshape(-1, 1) ** index
+    components = Components.at(np.column_stack([y, x]), fluxes, np.outer(sigma**2, [1, 1, 0]))
+    return observe_components(components, noise, diffuse, seed, array)
+
+
+def observe_components(components, noise, diffuse=None, seed=0, array="core"):
+    diffuse = np.zeros((len(components.fluxes), 64, 64)) if diffuse is None else diffuse
     data, size = observe(diffuse, noise, array=array, seed=seed), diffuse.shape[1]
     extra, tracks = np.zeros_like(diffuse), uv_tracks(antennas(array))
     for band, frequency in enumerate(relative_frequencies(len(diffuse)).ravel()):
         uv = tracks * frequency / 3.6
-        weights, values = briggs_weights(uv, size, 0), np.zeros(len(uv), complex)
-        for y, x, flux, index, sigma in sources:
-            turns = uv @ [x - size // 2, y - size // 2]
-            taper = np.exp(-2 * (np.pi * sigma) ** 2 * np.sum(uv**2, axis=1))
-            values += flux * frequency**index * taper * np.exp(-2j * np.pi * turns)
+        u, v = uv.T
+        weights = briggs_weights(uv, size, 0)
+        turns = uv @ (components.positions[:, ::-1] - size // 2).T
+        spreads = np.column_stack([v * v, u * u, 2 * u * v]) @ components.shapes.T
+        values = np.exp(-2 * np.pi**2 * spreads - 2j * np.pi * turns) @ components.fluxes[band]
         extra[band] = grid(uv, values * weights / weights.sum(), size)
     return data._replace(dirty=data.dirty + extra)

@@ -117,7 +117,7 @@ cabs:
         info: Also write a page of figures, PREFIX.report.html.
       source-list:
         dtype: bool
-        info: Also write the components in WSClean's text format, as PREFIX.sources.txt.
+        info: Also write the whole sky in WSClean's text format, as PREFIX.sources.txt.
       pb:
         dtype: Union[int, float, str]
         info: 'The primary beam, for PREFIX.image.pbcor.fits and the true spectra: the telescope''s, none,
@@ -203,7 +203,7 @@ cabs:
         choices:
         - auto
         - none
-        info: Fit unresolved sources, with free positions, beside the diffuse cube. 'none' is the paper's
+        info: Fit compact sources, as points and Gaussians, beside the diffuse cube. 'none' is the paper's
           model, as is 'auto' under the options that reproduce the paper.
       start-model:
         dtype: Union[int, float, str]
@@ -326,7 +326,7 @@ cabs:
         info: Also write a page of figures, PREFIX.report.html.
       source-list:
         dtype: bool
-        info: Also write the components in WSClean's text format, as PREFIX.sources.txt.
+        info: Also write the whole sky in WSClean's text format, as PREFIX.sources.txt.
       pb:
         dtype: Union[int, float, str]
         info: 'The primary beam, for PREFIX.image.pbcor.fits and the true spectra: the telescope''s, none,
@@ -418,7 +418,7 @@ cabs:
         choices:
         - auto
         - none
-        info: Fit unresolved sources, with free positions, beside the diffuse cube. 'none' is the paper's
+        info: Fit compact sources, as points and Gaussians, beside the diffuse cube. 'none' is the paper's
           model, as is 'auto' under the options that reproduce the paper.
       start-model:
         dtype: Union[int, float, str]

@@ -72,7 +72,7 @@ _SECTIONS = (
 )
 _BANDS = (
     "Drag the slider, or use the arrow keys. The restored image's scale is logarithmic above 3σ. "
-    "Components are the sources fitted as points; rest the pointer on a ring for its flux."
+    "Components are the points and Gaussians; rest the pointer on a ring for its flux."
 )
 _REGIONS = "Fluxes and spectral indices with their 1σ errors, which leave out calibration."
 _DPI = 100

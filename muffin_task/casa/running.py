@@ -185,7 +185,7 @@ class _Run:
         for index, cycle in enumerate(cycles):
             task = self._task(inputs, index)
             if solved and cube.stokes[0] == "I":
-                task = replace(task, places=solved[0].plane.result.components)
+                task = replace(task, pinned=solved[0].plane.result.components)
             result = deconvolve(index, task, cycle)
             plane = restore_plane(
                 task, result, cycle, choice, cube.pixel_matrix, self._terms, reference

@@ -31,7 +31,7 @@ def image(
     """Image Measurement Sets, with major cycles.
 
     The restored cube is PREFIX.image.fits. Beside it go the model, the residual, the dirty cube,
-    the PSF and a list of the point sources. There is no mask, threshold or scale to set.
+    the PSF and a list of compact sources. There is no mask, threshold or scale to set.
 
     \b
     Examples:

@@ -1,17 +1,30 @@
 """The list of compact components that a result holds."""
 
+from typing import Any
+
 import numpy as np
 
-_SCALARS = ("x", "y", "x_error", "y_error", "ra", "dec", "ra_error", "dec_error")
+_PLACES = ("x", "y", "x_error", "y_error", "ra", "dec", "ra_error", "dec_error")
+SHAPE = ("major", "minor", "angle")
 
 
 def blank_table(count: int, bands: int) -> np.recarray:
-    """A row for each component, all NaN; docs/results.md describes the columns."""
-    columns = [(name, float) for name in _SCALARS]
-    spectra = [(name, float, (bands,)) for name in ("flux", "flux_error")]
-    table = np.recarray(count, [*columns, *spectra, ("alpha", float), ("alpha_error", float)])
+    """A row for each component, as a point with all else NaN; see docs/results.md."""
+    columns: list[Any] = [(name, float) for name in _PLACES]
+    columns += [(name, float, (bands,)) for name in ("flux", "flux_error")]
+    columns += [("alpha", float), ("alpha_error", float)]
+    columns += [(name + suffix, float) for suffix in ("", "_error") for name in SHAPE]
+    table = np.recarray(count, columns)
     for name in table.dtype.names or ():
-        table[name] = np.nan
+        table[name] = 0 if name in SHAPE else np.nan
+    return table
+
+
+def completed(stored: np.ndarray) -> np.recarray:
+    """With any columns that the release which stored it lacked."""
+    table = blank_table(*stored["flux"].shape)
+    for name in stored.dtype.names or ():
+        table[name] = stored[name]
     return table
 
 

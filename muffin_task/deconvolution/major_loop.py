@@ -14,20 +14,23 @@ from muffin_task.deconvolution.interference import discount_ruined, excess_noise
 from muffin_task.deconvolution.levels import IMPROVEMENT, is_slight, levels_of
 from muffin_task.deconvolution.misfit import Audit
 from muffin_task.deconvolution.norms import finite_part, mean_flux
-from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Parts, Task
+from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Task
 from muffin_task.deconvolution.result import Result
+from muffin_task.deconvolution.tabulated_sky import sky_of
 from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
 from muffin_task.deconvolution.verdict import judge
 from muffin_task.errors import DivergenceError
+from muffin_task.sky.model import SkyModel
 
 logger = logging.getLogger(__name__)
 
 _WORSENING = 0.1  # a cycle that raises the residual's rms by this part is undone
 
-# Gives the residual that a model leaves in the visibilities, as a new cube.
-ResidualOf = Callable[[np.ndarray, Parts], np.ndarray]
+# Gives the residual that a model leaves in the visibilities, as a new cube. Errors far below the
+# noise of this rank's bands, if that is given, do not matter.
+ResidualOf = Callable[[SkyModel, np.ndarray | None], np.ndarray]
 # Holds that residual against the thermal noise.
-AuditOf = Callable[[np.ndarray, Parts], Audit]
+AuditOf = Callable[[SkyModel], Audit]
 
 
 def run_major_loop(
@@ -46,7 +49,8 @@ def run_major_loop(
     if (result := keeper.result) is None:
         if isinstance(start, np.ndarray):
             model = finite_part(start).astype(first.residual.dtype)
-            first = replace(first, model=model, residual=residual_of(model, Parts()))
+            residual = residual_of(SkyModel.of_pixels(model, task.share.bands), None)
+            first = replace(first, model=model, residual=residual)
         result = replace(untouched(task, first), stop_reason="")
     while not result.stop_reason:
         keeper.keep(result)
@@ -65,7 +69,7 @@ def run_major_loop(
     keeper.keep(result)
     audit = None
     if audit_of is not None and result.cycles:
-        audit = audit_of(result.model, Parts(result.diffuse))
+        audit = audit_of(sky_of(result))
     return judge(task, result, first.psf, has_major_cycles=True, audit=audit)
 
 
@@ -79,7 +83,7 @@ def _close_cycle(
 ) -> Result:
     started, number = time.perf_counter(), len(before.cycles) + 1
     noise = np.nan_to_num(minor.noise[task.share.slice])
-    residual = residual_of(minor.model, Parts(minor.diffuse, minor._drawing, noise))
+    residual = residual_of(sky_of(minor), noise)
     residual = residual.astype(np.result_type(residual, minor.residual), copy=False)
     for exact, predicted in zip(residual, minor.residual, strict=True):
         exact[np.isnan(predicted)] = np.nan
@@ -138,7 +142,6 @@ def _close_cycle(
     return replace(
         minor,
         residual=residual,
-        _drawing=None,
         stop_reason=reason,
         history=before.history + history,
         cycles=[*before.cycles, record],

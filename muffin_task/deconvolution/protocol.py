@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from muffin_task.options.settings import Settings
 from muffin_task.runtime.progress import Progress
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.state import State
-from muffin_task.sky.components import Drawing
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class Task:
     frequencies: np.ndarray | None = None  # of all bands, in Hz
     unit: str = ""  # of the dirty cube, for messages
     gains: np.ndarray | None = None  # the primary beam. The model is the true sky times this.
-    places: np.recarray | None = None  # the components of Stokes I, if they are to be the only ones
+    pinned: np.recarray | None = None  # the components of Stokes I, if they are to be the only ones
     bands_per_channel: int = 1  # of the data
 
     def stated(self, brightness: float) -> str:
@@ -46,14 +45,6 @@ class Cycle:
     may_defer: bool = False  # another cycle is sure to follow one that ends as "deferred"
     psf_error: float = 0.01  # as a part of its peak; about as much comes from the w term alone
     ruined: np.ndarray | None = None  # the bands that interference has ruined, if any
-
-
-class Parts(NamedTuple):
-    """What helps to predict a model's visibilities."""
-
-    diffuse: np.ndarray | None = None  # the model without its components
-    drawing: Drawing | None = None  # of those
-    noise: np.ndarray | None = None  # of this rank's bands; far smaller errors do not matter
 
 
 @dataclass(kw_only=True)

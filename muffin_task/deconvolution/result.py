@@ -1,14 +1,11 @@
 """What a deconvolution returns."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypedDict, cast
+from typing import Any, TypedDict, cast
 
 import numpy as np
 
 from muffin_task.deconvolution.component_table import blank_table
-
-if TYPE_CHECKING:
-    from muffin_task.sky.components import Drawing
 
 
 class Record(TypedDict):
@@ -48,7 +45,7 @@ class Result:
         The model without the components: under positivity it has no negative pixel.
     components
         A record array with a row for each compact source: ``x``, ``y``, ``ra``, ``dec``, ``flux``
-        by band and ``alpha``, each with its ``_error``.
+        by band, ``alpha``, ``major``, ``minor`` and ``angle``, each with its ``_error``.
     residual
         The dirty cube minus the model convolved with the PSF; NaN where data are missing.
     history
@@ -64,7 +61,7 @@ class Result:
     noise, band_weights
         For each band, its rms and the weight of its data; NaN and 0 in a flagged band.
     support
-        ``(band, y, x)``, true where the model was allowed flux.
+        ``(band, y, x)``, true where diffuse flux was allowed.
     survey_iterations
         Those spent on the first estimate, which the history leaves out.
     cycles
@@ -106,7 +103,6 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     error: np.ndarray | None = field(default=None, repr=False)
     regions: np.recarray | None = field(default=None, repr=False)
-    _drawing: "Drawing | None" = field(default=None, repr=False)  # only for the major loop
     _findings: dict[str, Any] = field(default_factory=dict, repr=False)  # see `Snapshot`
 
     def __post_init__(self) -> None:

@@ -46,7 +46,9 @@ def write_components(path: Path, like: Cube, planes: Sequence[np.recarray]) -> N
         frame=None if frame is None else frame.name,
         equinox=float(frame.equinox.value) if hasattr(frame, "equinox") else None,
     )
-    for name, unit in {"x": "pix", "y": "pix", "ra": "deg", "dec": "deg"}.items():
+    units = dict.fromkeys(("x", "y"), "pix") | dict.fromkeys(("ra", "dec", "angle"), "deg")
+    units |= dict.fromkeys(("major", "minor"), "pix" if sky is None else "arcsec")
+    for name, unit in units.items():
         table[name].unit = table[f"{name}_error"].unit = unit
     with path.open("w", encoding="ascii") as stream:
         table.write(stream, format="ascii.ecsv")

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from muffin_task.analysis.spectral_index import check_frequencies
 from muffin_task.deconvolution.component_table import blank_table, fit_indices
 from muffin_task.deconvolution.protocol import Cycle, Pause, Task
+from muffin_task.deconvolution.tabulated_sky import components_of
 from muffin_task.errors import InputError
 from muffin_task.formats import Cube, read_apertures
 from muffin_task.jobs.planes import Plane
@@ -20,9 +21,10 @@ from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.cold import cold_zeros, resident
 from muffin_task.runtime.team import on_spare_threads
-from muffin_task.sky import Points, common_beam, convolve_with_beam, restored_parts
+from muffin_task.sky import common_beam, convolve_with_beam, restored_parts
 from muffin_task.sky.apertures import Aperture
-from muffin_task.sky.restoring import add_points
+from muffin_task.sky.components import Components
+from muffin_task.sky.restoring import add_components
 from muffin_task.sky.true_sky import gains_at, usable
 from muffin_task.solver.bootstrap.trials import CUBES, TRIALS, Trial, run_trials
 
@@ -30,6 +32,7 @@ logger = logging.getLogger(__name__)
 
 _ONE_SIDED = 0.47  # σ; beside a larger bias, 68% of the misses lie below it plus this
 _LEAST_LEVERAGE = 1e-12  # 1 over the variance of α; beyond it a lever would overflow
+_WIDENED = ("flux", "x", "y", "alpha", "major", "minor")
 
 
 class Wanted(NamedTuple):
@@ -72,37 +75,36 @@ def with_errors(
     if wanted is None:
         return plane
     started, result = time.perf_counter(), plane.result
-    pixels, points = _Pixels(plane, task, pixel_matrix), _Components(plane, task, pixel_matrix)
+    pixels, components = _Pixels(plane, task, pixel_matrix), _Listed(plane, task, pixel_matrix)
     regions = _Regions(plane, task, pixel_matrix, wanted.apertures)
     index = _Index(plane, task, pixel_matrix) if wanted.alpha else None
     logger.info("estimating errors from %d trials on made-up data", TRIALS)
     for trial in run_trials(task, first, result, pause):
-        for measure in (pixels, points, regions, index):
+        for measure in (pixels, components, regions, index):
             if measure is not None:
                 measure.add(trial)
     result = replace(
         result,
         error=pixels.errors(),
-        components=points.widened(result.components),
+        components=components.widened(result.components),
         regions=regions.table() if wanted.apertures else None,
         timings=result.timings | {"errors": time.perf_counter() - started},
     )
     return replace(
         plane,
         result=result,
-        components=points.widened(plane.components),
+        components=components.widened(plane.components),
         alpha_error=index.errors() if index else None,
     )
 
 
-def _points(table: np.recarray, task: Task) -> Points:
-    return Points(table.x, table.y, table.flux[:, task.share.slice])
+def _own(table: np.recarray, task: Task) -> Components:
+    return components_of(table).in_bands(task.share.slice)
 
 
-def _missed_points(trial: Trial, plane: Plane, task: Task) -> Points:
+def _missed(trial: Trial, plane: Plane, task: Task) -> Components:
     """Those found, and those of the sky with the other sign."""
-    found, true = _points(trial.components, task), _points(plane.result.components, task)
-    return Points(*map(np.concatenate, zip(found, true._replace(flux=-true.flux), strict=True)))
+    return _own(trial.components, task) + _own(plane.result.components, task).scaled(-1)
 
 
 def _half_width(bias: np.ndarray, scatter: np.ndarray) -> np.ndarray:
@@ -129,11 +131,11 @@ class _Pixels:
         self._units = np.where(self._noise > 0, self._noise, 1).tolist()  # squares stay in range
 
     def add(self, trial: Trial) -> None:
-        points = _missed_points(trial, self._plane, self._task)
+        components = _missed(trial, self._plane, self._task)
 
         def add_band(band: int) -> None:
             miss = convolve_with_beam(trial.excess[band], self._beams[band])
-            add_points(miss, points, band, self._beams[band])
+            add_components(miss, components, band, self._beams[band])
             miss /= self._units[band]
             self._sums[band] += miss
             self._squares[band] += miss**2
@@ -159,14 +161,14 @@ class _Pixels:
         return cube
 
 
-class _Components:
+class _Listed:
     """Their errors from the noise alone are exact, and only grow by what the trials show."""
 
     def __init__(self, plane: Plane, task: Task, pixel_matrix: np.ndarray | None) -> None:
         self._true, self._frequencies = plane.result.components, task.frequencies
         beams = (beam.covariance(pixel_matrix) for beam in plane.fitted if beam)
         self._reach = min(np.trace(covariance) ** 0.5 for covariance in beams)
-        self._misses: dict[str, list[np.ndarray]] = {"flux": [], "x": [], "y": [], "alpha": []}
+        self._misses: dict[str, list[np.ndarray]] = {name: [] for name in _WIDENED}
 
     def add(self, trial: Trial) -> None:
         true, found = self._true, trial.components
@@ -185,6 +187,11 @@ class _Components:
                     np.bincount(nearest, w, len(true)) for w in (weights * found[axis], weights)
                 )
                 again[axis] = np.divide(*sums)
+            # A width is compared only where both have one.
+            again["major"] = again["minor"] = np.nan
+            is_shaped = (found.major > 0) & (true.major[nearest] > 0)
+            for name in ("major", "minor"):
+                again[name][nearest[is_shaped]] = found[name][is_shaped]
             if self._frequencies is not None:
                 fit_indices(again, self._frequencies)
             for name, misses in self._misses.items():
@@ -221,14 +228,14 @@ class _Regions:
         self._misses: list[np.ndarray] = []
 
     def add(self, trial: Trial) -> None:
-        points = _missed_points(trial, self._plane, self._task)
-        self._misses.append(self._fluxes(trial.excess, trial.residual, points))
+        components = _missed(trial, self._plane, self._task)
+        self._misses.append(self._fluxes(trial.excess, trial.residual, components))
 
     def table(self) -> np.recarray:
         result, frequencies = self._plane.result, self._task.frequencies
         spectra = blank_table(len(self._apertures), self._task.share.bands)
-        points = _points(result.components, self._task)
-        spectra["flux"] = self._fluxes(result.diffuse, result.residual, points)
+        components = _own(result.components, self._task)
+        spectra["flux"] = self._fluxes(result.diffuse, result.residual, components)
         spectra["flux_error"] = _error_of(self._misses)
         if frequencies is not None:
             fit_indices(spectra, frequencies)
@@ -244,17 +251,19 @@ class _Regions:
         layout = [("name", names.dtype), *((name, spectra.dtype[name]) for name in columns)]
         return np.rec.fromarrays([names, *(spectra[name] for name in columns)], dtype=layout)
 
-    def _fluxes(self, diffuse: np.ndarray, residual: np.ndarray, points: Points) -> np.ndarray:
+    def _fluxes(
+        self, diffuse: np.ndarray, residual: np.ndarray, components: Components
+    ) -> np.ndarray:
         """``(aperture, band)``, of the true sky."""
         share, gains = self._task.share, self._task.gains
         fluxes = np.full((len(share.own), len(self._apertures)), np.nan)
         for band, area in self._areas.items():
             image = diffuse[band] + residual[band] / (area * self._plane.psf_peaks[band])
-            own = points._replace(flux=points.flux[:, band])
+            own = components.in_bands(slice(band, band + 1))
             if gains is not None:
                 gain = usable(gains[band])
                 image /= gain
-                own = own._replace(flux=own.flux / gains_at(gain[None], own.y, own.x)[0])
+                own = own.scaled(1 / gains_at(gain[None], *own.positions.T))
             fluxes[band] = [a.flux(share.own[band], image, own) for a in self._apertures]
         return share.gather(fluxes).T if self._apertures else fluxes.T
 
@@ -279,8 +288,10 @@ class _Index:
             # About what smoothing to the common beam makes of it.
             growth = self._beam.major * self._beam.minor / (own.major * own.minor)
             self._weights[band] = 1 / (noise[band] * growth**0.5 or 1)
-            points = _points(result.components, task)
-            self._levers[band] = self._seen(band, result.diffuse, 0 * result.residual[band], points)
+            components = _own(result.components, task)
+            self._levers[band] = self._seen(
+                band, result.diffuse, 0 * result.residual[band], components
+            )
 
         def total(factors: Callable[[int], np.ndarray | float]) -> np.ndarray:
             terms = (self._levers[b].astype(float) ** 2 * factors(b) for b in self._bands)
@@ -295,9 +306,9 @@ class _Index:
         self._sums, self._squares = np.zeros((2, *shape))
 
     def add(self, trial: Trial) -> None:
-        points = _missed_points(trial, self._plane, self._task)
+        components = _missed(trial, self._plane, self._task)
         shifts = (
-            self._levers[band] * self._seen(band, trial.excess, trial.residual[band], points)
+            self._levers[band] * self._seen(band, trial.excess, trial.residual[band], components)
             for band in self._bands
         )
         shift = self._task.share.add(shifts, self._sums.shape)
@@ -308,7 +319,9 @@ class _Index:
         bias = (self._sums / TRIALS) ** 2
         return _half_width(bias, self._squares / TRIALS - bias)
 
-    def _seen(self, band: int, sky: np.ndarray, residual: np.ndarray, points: Points) -> np.ndarray:
+    def _seen(
+        self, band: int, sky: np.ndarray, residual: np.ndarray, components: Components
+    ) -> np.ndarray:
         """Restored at the common beam, in units of its noise."""
         plane, matrix = self._plane, self._pixel_matrix
         own = plane.fitted[self._task.share.own[band]]
@@ -316,5 +329,5 @@ class _Index:
         image = np.add(
             *restored_parts(sky[band], residual / plane.psf_peaks[band], own, self._beam, matrix)
         )
-        add_points(image, points, band, self._beam.covariance(matrix))
+        add_components(image, components, band, self._beam.covariance(matrix))
         return image * float(self._weights[band])

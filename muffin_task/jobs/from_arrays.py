@@ -46,7 +46,7 @@ class ArrayJob:
     weights: np.ndarray | None = None
     # And these as in `Task`.
     unit: str = ""
-    places: np.recarray | None = None
+    pinned: np.recarray | None = None
     findings: State | None = None  # of the cycle that made the model; see `Snapshot`
     outputs: OutputOptions = OutputOptions()  # noqa: RUF009 (only for the errors)
 
@@ -85,9 +85,9 @@ class ArrayJob:
         return cls(cubes, settings, frequencies, int(model is not None), window, unit=unit)
 
     def within(self, task: Task) -> "ArrayJob":
-        """With the unit, primary beam and places of a task for all bands."""
+        """With the unit, primary beam and pinned components of a task for all bands."""
         cubes = self.cubes if task.gains is None else self.cubes | {"gains": task.gains}
-        return replace(self, cubes=cubes, unit=task.unit, places=task.places)
+        return replace(self, cubes=cubes, unit=task.unit, pinned=task.pinned)
 
     def run(self, progress: Progress | None) -> Result:
         """Here, or on the ranks that the settings ask for."""
@@ -116,7 +116,7 @@ class ArrayJob:
                 self.frequencies,
                 self.unit,
                 gains,
-                self.places,
+                self.pinned,
             )
             deconvolver = make_deconvolver(task)
             if self.findings:
@@ -131,7 +131,7 @@ class ArrayJob:
             whole: dict[str, Any] = {
                 name: np.asarray(share.collect(cube)) for name, cube in cubes_of(result).items()
             }
-            return replace(result, _findings=findings, _drawing=None, **whole)
+            return replace(result, _findings=findings, **whole)
 
     def _error_bars(self, task: Task, cycle: Cycle) -> Callable[[Result, Pause], Result]:
         """The options are checked at once."""

@@ -76,7 +76,7 @@ class FileJob:
                 planes: list[Plane] = []
                 for index, name in enumerate(cube.stokes):
                     if planes and cube.stokes[0] == "I":
-                        task = replace(task, places=planes[0].result.components)
+                        task = replace(task, pinned=planes[0].result.components)
                     keeper = checkpoint.plane(name)
                     planes.append(self._deconvolve(inputs, index, task, choice, wanted, keeper))
                 products.write(planes)

@@ -15,8 +15,9 @@ from muffin_task import formats
 from muffin_task.deconvolution.checkpoint.keeper import Keeper, checkpointing
 from muffin_task.deconvolution.major_loop import run_major_loop
 from muffin_task.deconvolution.memory import check_memory
-from muffin_task.deconvolution.protocol import Cycle, Parts, Task
+from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import ImageResult, Result, cubes_of
+from muffin_task.deconvolution.tabulated_sky import sky_of
 from muffin_task.errors import InputError
 from muffin_task.formats.directions import located
 from muffin_task.formats.measurement_set.model_column import writable_columns
@@ -39,7 +40,7 @@ from muffin_task.visibilities.imager import Imager
 from muffin_task.visibilities.listing import describe_cube
 from muffin_task.visibilities.prediction import save_model
 from muffin_task.visibilities.samples import Samples
-from muffin_task.visibilities.sky_model import Sky
+from muffin_task.visibilities.sky_model import SourceList
 from muffin_task.visibilities.spectral_frame import channels_of
 from muffin_task.visibilities.spool import SAMPLE, Spool
 
@@ -59,7 +60,7 @@ class _Imaged(NamedTuple):
     task: Task
     result: Result
     first: Cycle
-    sky: Sky | None  # if the model is to be saved
+    sky: SourceList | None  # if the model is to be saved
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class ImageJob:
                 done: dict[str, _Imaged] = {}
                 for name in self._order(dataset):
                     own = self._task_for(name, task, inputs)
-                    own = replace(own, places=done["I"].result.components) if "I" in done else own
+                    own = replace(own, pinned=done["I"].result.components) if "I" in done else own
                     done[name] = self._image(dataset, name, own, team, checkpoint.plane(name))
                 imaged = [done[name] for name in cube.stokes]
                 continuum = self.terms or int(self.outputs.mfs), self.reference
@@ -210,7 +211,7 @@ class ImageJob:
             result = run_major_loop(
                 task, first, imager.residual, imaging.nmajor, make_deconvolver, keeper, imager.audit
             )
-            sky = imager.sky(result.model, Parts(result.diffuse)) if imaging.save_model else None
+            sky = imager.sources(sky_of(result), is_exact=True) if imaging.save_model else None
         return _Imaged(task, result, replace(first, probe=None), sky)
 
 

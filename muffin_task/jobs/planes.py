@@ -12,10 +12,10 @@ from muffin_task.deconvolution.component_table import fit_indices
 from muffin_task.deconvolution.norms import weighted_sum
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import Result
+from muffin_task.deconvolution.tabulated_sky import components_of
 from muffin_task.sky import (
     Beam,
     BeamChoice,
-    Points,
     choose_beams,
     fit_beams,
     restore,
@@ -83,7 +83,7 @@ def restore_plane(
         fitted=fitted[share.slice],
         beams=beams[share.slice],
         pixel_matrix=pixel_matrix,
-        points=Points(table.x, table.y, table.flux[:, share.slice]),
+        components=components_of(table).in_bands(share.slice),
     )
     peaks = np.array([find_peak(plane)[0] or 1 for plane in psf], result.residual.dtype)
     plane = Plane(result, image, peaks, fitted, beams, task.gains, _true_components(table, task))
@@ -188,7 +188,8 @@ def _continuum(
     residuals[:, share.union(np.isnan(result.residual[is_live[share.slice]]).any(axis=0))] = np.nan
     mean_psf = combined(psf, weights[None], plane.psf_peaks)
     fitted = fit_beams(mean_psf, pixel_matrix)
-    beams, table = choose_beams(choice, fitted), result.components
+    beams = choose_beams(choice, fitted)
+    components = components_of(result.components)
     images = restore(
         combined(result.diffuse),
         residuals,
@@ -196,7 +197,7 @@ def _continuum(
         fitted=fitted * terms,
         beams=beams * terms,
         pixel_matrix=pixel_matrix,
-        points=Points(table.x, table.y, table.flux @ fit.T),
+        components=replace(components, fluxes=fit @ components.fluxes),
     )
     gains = None if task.gains is None else combined(task.gains)
     return Continuum(images, residuals, combined(result.model), gains, beams[0], reference, weights)

@@ -13,7 +13,7 @@ from muffin_task.analysis.digest import Comparison, Run
 from muffin_task.analysis.spectral_index import IndexFit, check_frequencies, gain_planes
 from muffin_task.deconvolution.protocol import Cycle
 from muffin_task.formats.new_cubes import one_band, resized, write_maps
-from muffin_task.formats.wsclean.source_list import check_source_list, write_source_list
+from muffin_task.formats.wsclean.source_list import Pixels, check_source_list, write_source_list
 from muffin_task.jobs.planes import Continuum, Plane
 from muffin_task.jobs.summary import describe_plane, summarise
 from muffin_task.options.outputs import OutputOptions
@@ -76,6 +76,7 @@ class Products:
             describe_plane(name, p.result, p.restoring, share)
             for name, p in zip(like.stokes, planes, strict=True)
         ]
+        listed = self._listed(planes) if self._options.source_list else None
         with self._outputs.writing() as staged:
             self._write_cubes(staged, planes, gridded)
             seconds = time.perf_counter() - self._started
@@ -94,12 +95,21 @@ class Products:
                     formats.write_regions(staged["regions.ecsv"], like, tables)
                 if self._options.mfs:
                     self._write_continuum(staged, [p.continuum for p in planes if p.continuum])
-                if self._options.source_list:
-                    write_source_list(
-                        staged["sources.txt"], like, [p.result.components for p in planes]
-                    )
+                if listed is not None:
+                    write_source_list(staged["sources.txt"], like, *listed)
                 self._analyse(staged, planes[0], summary)
         logger.info("wrote %s.{%s} after %.1f s", self._prefix, ",".join(staged), seconds)
+
+    def _listed(self, planes: Sequence[Plane]) -> tuple[np.recarray, Pixels]:
+        """The sky of Stokes I, which is whole on the root."""
+        share = self._share
+        plane = planes[self._inputs.dirty.stokes.index("I")]
+        result = plane.result
+        lit = share.union(np.logical_or.reduce(result.diffuse != 0))
+        fluxes = share.collect(np.array([image[lit] for image in result.diffuse], float))
+        y, x = np.nonzero(lit)
+        noise = result.noise / share.gather(plane.psf_peaks)
+        return result.components, Pixels(y, x, fluxes.T, noise)
 
     def _write_cubes(
         self,

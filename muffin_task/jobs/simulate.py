@@ -11,7 +11,8 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from muffin_task import formats
-from muffin_task.deconvolution.component_table import blank_table
+from muffin_task.deconvolution.component_table import SHAPE
+from muffin_task.deconvolution.tabulated_sky import table_of
 from muffin_task.errors import InputError
 from muffin_task.formats.endmembers import Endmembers, write_endmembers
 from muffin_task.formats.new_cubes import Centre, blank_cube, resized, write_maps
@@ -23,7 +24,8 @@ from muffin_task.simulation.layouts import read_layout, spiral_array
 from muffin_task.simulation.ms_writer import Schedule, measurement_set_size, write_measurement_set
 from muffin_task.simulation.observing import Observed, observe
 from muffin_task.simulation.points import point_visibilities, scatter_points, with_points
-from muffin_task.sky import Points, fit_beams
+from muffin_task.sky import fit_beams
+from muffin_task.sky.components import Components
 from muffin_task.visibilities.gridding import ARCSEC, Gridder
 
 logger = logging.getLogger(__name__)
@@ -131,10 +133,11 @@ def _write_cubes(
         )
 
 
-def _write_points(path: Path, like: formats.Cube, points: Points, indices: np.ndarray) -> None:
-    table = blank_table(*points.flux.shape)
-    for name, values in (points._asdict() | {"alpha": indices}).items():
-        table[name], table[f"{name}_error"] = values, 0
+def _write_points(path: Path, like: formats.Cube, points: Components, indices: np.ndarray) -> None:
+    table = table_of(points)
+    table["alpha"] = indices
+    for name in ("x", "y", "flux", "alpha", *SHAPE):
+        table[f"{name}_error"] = 0
     formats.write_components(path, like, [table])
 
 
@@ -142,7 +145,7 @@ def _samples(
     gridder: Gridder,
     schedule: Schedule,
     sky: np.ndarray,
-    points: Points,
+    points: Components,
     observed: Observed,
     seed: int,
     band: int,

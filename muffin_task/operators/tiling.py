@@ -4,12 +4,12 @@ Diffuse emission is solved for on an atlas, so that its cost follows its area an
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from muffin_task.operators.convolution import Box, Shape, shape_of, whole
+from muffin_task.runtime.records import Banded
 
 _CELL = 8  # pixels; boxes are made of whole cells, with one to spare on every side
 _WORTHWHILE = 2  # separate boxes must save this factor in area over a single one
@@ -57,14 +57,6 @@ class Tiling:
         shape = bottom, max(columns.stop for _, columns in places)
         return cls(image, tuple(boxes), tuple(places), shape)
 
-    @classmethod
-    def from_state(cls, state: list[list[int]]) -> "Tiling":
-        (height, width), *boxes = state
-        return cls.of((height, width), [(slice(*box[:2]), slice(*box[2:])) for box in boxes])
-
-    def state(self) -> list[list[int]]:
-        return [list(self.image), *([y.start, y.stop, x.start, x.stop] for y, x in self.boxes)]
-
     @property
     def is_whole(self) -> bool:
         return self.boxes == (whole(self.image),)
@@ -98,11 +90,12 @@ class Tiling:
         return inside.any(axis=1), (places - starts)[inside.argmax(axis=1)]
 
 
-class Tiled(NamedTuple):
+@dataclass(frozen=True)
+class Tiled:
     """A cube that is zero outside the boxes."""
 
     tiling: Tiling
-    atlas: np.ndarray  # (band, y, x)
+    atlas: Banded  # (band, y, x)
 
     @classmethod
     def of(cls, cube: np.ndarray, tiling: Tiling) -> "Tiled":

@@ -24,7 +24,7 @@ class OutputOptions:
     alpha: bool = option(False, SWITCH, "Also write maps of the spectral index and its error.")
     report: bool = option(False, SWITCH, "Also write a page of figures, PREFIX.report.html.")
     source_list: bool = option(
-        False, SWITCH, "Also write the components in WSClean's text format, as PREFIX.sources.txt."
+        False, SWITCH, "Also write the whole sky in WSClean's text format, as PREFIX.sources.txt."
     )
     pb: str | os.PathLike[str] | None = option(
         None,

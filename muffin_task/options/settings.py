@@ -143,7 +143,7 @@ class Settings:
     components: str = option(
         "auto",
         choice("auto", "none"),
-        "Fit unresolved sources, with free positions, beside the diffuse cube. 'none' is the "
+        "Fit compact sources, as points and Gaussians, beside the diffuse cube. 'none' is the "
         "paper's model, as is 'auto' under the options that reproduce the paper.",
         _MUFFIN,
     )

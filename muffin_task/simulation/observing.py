@@ -9,7 +9,7 @@ from muffin_task.operators.convolution import Convolution, Psf, whole
 from muffin_task.options.simulation import Simulation
 from muffin_task.runtime.team import Team
 from muffin_task.simulation.points import point_visibilities
-from muffin_task.sky import Points
+from muffin_task.sky.components import Components
 from muffin_task.visibilities.gridding import ARCSEC, Gridder
 from muffin_task.visibilities.weighting import Weighting
 
@@ -26,7 +26,7 @@ class Observed:
 
 def observe(
     sky: np.ndarray,
-    points: Points,
+    points: Components,
     tracks: np.ndarray,
     frequencies: np.ndarray,
     cell: float,
@@ -42,7 +42,7 @@ def observe(
     spacing = speed_of_light / frequencies.max() / (size * cell * _MERGING)
     baselines, counts = _merge(tracks.reshape(-1, 3), spacing)
     psf, noise, dirty = np.empty((bands, side, side), dtype), np.empty_like(sky), np.empty_like(sky)
-    compact = np.zeros(sky.shape if len(points.x) else (bands, 1, 1), dtype)
+    compact = np.zeros(sky.shape if len(points) else (bands, 1, 1), dtype)
     image = whole((size, size))
     convolution = Convolution(
         Psf(psf, (side // 2, side // 2), np.ones(bands)), image, image, periodic, dtype
@@ -59,7 +59,7 @@ def observe(
         psf[band] = Gridder((side, side), cell, dtype).image(uvw, weights)
         psf[band] /= psf[band, side // 2, side // 2]
         dirty[band] = convolution.forward(sky[band], convolution.response(band))
-        if len(points.x):
+        if len(points):
             values = weights * point_visibilities(points, band, uvw, size, cell)
             compact[band] = Gridder((size, size), cell, dtype).image(uvw, values)
         random, spread = np.random.default_rng([options.seed, band]), weights / np.sqrt(count)

@@ -9,7 +9,6 @@ from muffin_task.sky.beam_choice import BeamChoice, choose_beams, parse_beam
 from muffin_task.sky.beam_fit import fit_beams
 from muffin_task.sky.enclosing_beam import common_beam
 from muffin_task.sky.restoring import (
-    Points,
     convolve_with_beam,
     restore,
     restored_parts,
@@ -19,7 +18,6 @@ from muffin_task.sky.restoring import (
 __all__ = [
     "Beam",
     "BeamChoice",
-    "Points",
     "choose_beams",
     "common_beam",
     "convolve_with_beam",

@@ -34,7 +34,7 @@ class Beam:
         """The Gaussian's covariance matrix in (x, y) pixels."""
         sine, cosine = math.sin(math.radians(self.angle)), math.cos(math.radians(self.angle))
         on_sky = np.array([[sine, cosine], [cosine, -sine]]) * [self.major, self.minor]
-        axes = np.linalg.solve(_or_default(pixel_matrix), on_sky / FWHM_PER_SIGMA)
+        axes = np.linalg.solve(or_default(pixel_matrix), on_sky / FWHM_PER_SIGMA)
         return axes @ axes.T
 
     @classmethod
@@ -42,7 +42,7 @@ class Beam:
         cls, covariance: np.ndarray, pixel_matrix: np.ndarray | None = None
     ) -> "Beam":
         """The beam with this covariance in (x, y) pixels; its angle lies in (−90°, 90°]."""
-        matrix = _or_default(pixel_matrix)
+        matrix = or_default(pixel_matrix)
         variances, axes = np.linalg.eigh(matrix @ covariance @ matrix.T)
         minor, major = (FWHM_PER_SIGMA * np.sqrt(variances)).tolist()
         if math.isclose(major, minor, rel_tol=1e-9):
@@ -51,5 +51,5 @@ class Beam:
         return cls(major, minor, 90 - (90 - math.degrees(math.atan2(east, north))) % 180)
 
 
-def _or_default(pixel_matrix: np.ndarray | None) -> np.ndarray:
+def or_default(pixel_matrix: np.ndarray | None) -> np.ndarray:
     return _EAST_TO_THE_LEFT if pixel_matrix is None else np.asarray(pixel_matrix, float)

@@ -2,29 +2,21 @@
 
 import logging
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from muffin_task.errors import InputError
+from muffin_task.operators.jit import kernel
 from muffin_task.runtime.team import on_spare_threads
 from muffin_task.sky.beam import Beam
 from muffin_task.sky.beam_fit import find_peak
+from muffin_task.sky.components import Components, as_matrices
 
 logger = logging.getLogger(__name__)
 
 # A Gaussian is below 1e-14 of its peak from here on.
 _REACH_IN_SIGMAS = 8
-_BOX_VALUES = 1 << 20  # drawn at once
-
-
-class Points(NamedTuple):
-    """Unresolved sources, anywhere between the pixels."""
-
-    x: np.ndarray
-    y: np.ndarray
-    flux: np.ndarray  # (source, band)
 
 
 def restore(
@@ -35,7 +27,7 @@ def restore(
     fitted: Sequence[Beam | None],
     beams: Sequence[Beam | None],
     pixel_matrix: np.ndarray | None = None,
-    points: Points | None = None,
+    components: Components | None = None,
 ) -> np.ndarray:
     """Return the restored ``(band, y, x)`` cube in Jy/beam, NaN wherever the residual is.
 
@@ -49,8 +41,8 @@ def restore(
         Each band's residual is divided by the peak of its PSF.
     fitted, beams
         Each band's own beam and its restoring beam. A band without them comes out as NaN.
-    points
-        Sources that ``model`` leaves out. Each becomes the beam, centred on its exact position.
+    components
+        Those that ``model`` leaves out, in the same bands. They are restored exactly.
 
     Notes
     -----
@@ -73,30 +65,39 @@ def restore(
             return
         scaled = residual[band].astype(image.dtype) / peak
         np.add(*restored_parts(model[band], scaled, own, target, pixel_matrix), out=image[band])
-        if points is not None:
-            add_points(image[band], points, band, target.covariance(pixel_matrix))
+        if components is not None and len(components):
+            add_components(image[band], components, band, target.covariance(pixel_matrix))
 
     on_spare_threads(restore_band, range(len(image)))
     return image
 
 
-def add_points(plane: np.ndarray, points: Points, band: int, covariance: np.ndarray) -> None:
-    """Each in a box of the beam's reach, which slides inwards at the image's edge."""
-    form, reach = np.linalg.inv(covariance), _REACH_IN_SIGMAS * np.sqrt(np.diag(covariance))
+def add_components(plane: np.ndarray, components: Components, band: int, beam: np.ndarray) -> None:
+    """Through a beam with that covariance in (x, y)."""
+    covariances = beam + as_matrices(components.shapes)[:, ::-1, ::-1]
+    peaks = components.fluxes[band] * np.sqrt(np.linalg.det(beam) / np.linalg.det(covariances))
+    reaches = _REACH_IN_SIGMAS * np.sqrt(np.einsum("kii->ki", covariances))[:, ::-1]
+    _add_gaussians(plane, components.positions, reaches, np.linalg.inv(covariances), peaks)
 
-    def box(centres: np.ndarray, half: float, length: int) -> np.ndarray:
-        side = min(int(2 * half) + 2, length)
-        starts = np.clip(np.floor(centres - half), 0, length - side).astype(int)
-        return starts[:, None] + np.arange(side)
 
-    columns, rows = box(points.x, reach[0], plane.shape[1]), box(points.y, reach[1], plane.shape[0])
-    x, y = columns - points.x[:, None], rows - points.y[:, None]
-    step = max(1, _BOX_VALUES // (x.shape[1] * y.shape[1]))
-    for first in range(0, len(x), step):
-        some = slice(first, first + step)
-        boxes = points.flux[some, band, None, None] * _gaussian(form, x[some, None], y[some])
-        for top, left, values in zip(rows[some, 0], columns[some, 0], boxes, strict=True):
-            plane[top : top + y.shape[1], left : left + x.shape[1]] += values
+@kernel
+def _add_gaussians(
+    plane: np.ndarray,
+    centres: np.ndarray,
+    reaches: np.ndarray,
+    forms: np.ndarray,
+    peaks: np.ndarray,
+) -> None:
+    for k in np.flatnonzero(peaks):
+        first, stop = np.ceil(centres[k] - reaches[k]), np.ceil(centres[k] + reaches[k])
+        for row in range(max(int(first[0]), 0), min(int(stop[0]), plane.shape[0])):
+            y = row - centres[k, 0]
+            for column in range(max(int(first[1]), 0), min(int(stop[1]), plane.shape[1])):
+                x = column - centres[k, 1]
+                square = (
+                    forms[k, 0, 0] * x * x + 2 * forms[k, 0, 1] * x * y + forms[k, 1, 1] * y * y
+                )
+                plane[row, column] += peaks[k] * np.exp(-0.5 * square)
 
 
 def restored_parts(
@@ -141,8 +142,8 @@ def convolve_with_beam(plane: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Convolve with the sampled Gaussian, so that a point keeps its peak under any beam."""
     shape = _padded_shape(plane.shape, covariance, limit=max(plane.shape))
     y, x = (fft.fftfreq(length, 1 / length) for length in shape)
-    kernel = _gaussian(np.linalg.inv(covariance), x, y).astype(plane.dtype)
-    return _filter(plane, fft.rfft2(kernel), shape)
+    beam = _gaussian(np.linalg.inv(covariance), x, y).astype(plane.dtype)
+    return _filter(plane, fft.rfft2(beam), shape)
 
 
 def _smooth(plane: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The visibilities of a few points, by their Fourier sum."""
+"""The visibilities of a few points and Gaussians, by their Fourier sum."""
 
 import numpy as np
 
@@ -22,14 +22,17 @@ def direct_sum(
     directions: np.ndarray,
     fluxes: np.ndarray,
     slopes: np.ndarray,
+    spreads: np.ndarray | None = None,
 ) -> np.ndarray:
     """Σ (flux + offset · slope) exp(2πi uvw · direction), to single precision.
 
-    ``directions`` are ``(point, 3)``.
+    ``directions`` are ``(source, 3)``, and ``spreads`` the covariances of Gaussians about them.
     """
+    spreads = np.zeros((len(fluxes), 3, 3)) if spreads is None else spreads
     points = (
         *(np.array(v, np.float32) for v in (fluxes, slopes)),
         np.array(directions, float, order="C"),
+        2 * np.pi**2 * spreads,
     )
     values = np.empty(len(uvw), np.complex64)
 
@@ -52,9 +55,11 @@ def _add_points(
     fluxes: np.ndarray,
     slopes: np.ndarray,
     directions: np.ndarray,
+    spreads: np.ndarray,
     parts: np.ndarray,
 ) -> None:
-    single, angles = np.float32, np.empty(_BLOCK, np.float32)
+    single = np.float32
+    angles, amounts = np.empty(_BLOCK, single), np.empty(_BLOCK, single)
     for start in range(0, len(offsets), _BLOCK):
         stop = min(start + _BLOCK, len(offsets))
         u, v, w, offset = (
@@ -70,6 +75,9 @@ def _add_points(
             for i in range(len(u)):
                 turns = u[i] * east + v[i] * north + w[i] * depth
                 angles[i] = np.pi * (turns - np.rint(turns))  # half the phase
+                amounts[i] = flux + offset[i] * slope
+            if spreads[k].any():
+                _fade(amounts, u, v, w, spreads[k])
             for i in range(len(u)):
                 # Unlike the library's, these series are vectorised.
                 a, square = angles[i], angles[i] * angles[i]
@@ -79,6 +87,24 @@ def _add_points(
                 cosine = single(1 / 40320) - square * single(1 / 3628800)
                 cosine = single(1 / 24) - square * (single(1 / 720) - square * cosine)
                 cosine = single(1) - square * (single(1 / 2) - square * cosine)
-                amount = flux + offset[i] * slope
-                real[i] += amount * (single(1) - single(2) * sine * sine)
-                imaginary[i] += amount * single(2) * sine * cosine
+                real[i] += amounts[i] * (single(1) - single(2) * sine * sine)
+                imaginary[i] += amounts[i] * single(2) * sine * cosine
+
+
+@kernel
+def _fade(
+    amounts: np.ndarray, u: np.ndarray, v: np.ndarray, w: np.ndarray, spread: np.ndarray
+) -> None:
+    """By exp(−uvw · spread · uvw), from a series for its 32nd root less 1."""
+    single = np.float32
+    uu, vv, ww = spread[0, 0], spread[1, 1], spread[2, 2]
+    uv, uw, vw = 2 * spread[0, 1], 2 * spread[0, 2], 2 * spread[1, 2]
+    for i in range(len(u)):
+        exponent = u[i] * (uu * u[i] + uv * v[i] + uw * w[i])
+        exponent += v[i] * (vv * v[i] + vw * w[i]) + ww * w[i] * w[i]
+        a = min(single(exponent), single(20)) * single(-1 / 32)
+        root = single(1 / 24) + a * (single(1 / 120) + a * single(1 / 720))
+        root = a * (single(1) + a * (single(1 / 2) + a * (single(1 / 6) + a * root)))
+        for _ in range(5):
+            root *= single(2) + root
+        amounts[i] *= single(1) + root

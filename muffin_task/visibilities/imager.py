@@ -9,16 +9,17 @@ from functools import cached_property
 import numpy as np
 
 from muffin_task.deconvolution.misfit import Audit, Misfit
-from muffin_task.deconvolution.protocol import Cycle, Parts
+from muffin_task.deconvolution.protocol import Cycle
 from muffin_task.runtime.cold import cold_zeros
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
+from muffin_task.sky.model import SkyModel
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.direct_sum import is_cheaper
 from muffin_task.visibilities.gridding import Gridder
 from muffin_task.visibilities.mosaic import Mosaic, View
 from muffin_task.visibilities.samples import Samples
-from muffin_task.visibilities.sky_model import Sky, list_sources
+from muffin_task.visibilities.sky_model import SourceList, list_sources
 from muffin_task.visibilities.slopes import band_slopes
 from muffin_task.visibilities.thermal import unit_variances
 
@@ -70,14 +71,14 @@ class Imager:
         cycle = Cycle(dirty, psf, weights=self.mosaic.totals, probe=probe)
         return cycle if self.mosaic.is_lone else replace(cycle, psf_error=_MOSAIC_PSF_ERROR)
 
-    def residual(self, model: np.ndarray, parts: Parts) -> np.ndarray:
-        """All ranks must call it."""
-        sky = self.sky(model, parts)
+    def residual(self, sky: SkyModel, noise: np.ndarray | None = None) -> np.ndarray:
+        """Errors far below the ``noise`` do not matter. All ranks must call it."""
+        sources = self.sources(sky, self._is_worth_summing(len(sky.components)), noise)
         variances = self._variances
         misfits = [Misfit()] * len(self._bands)
 
         def left(band: int, pointing: int, view: View | None, samples: np.ndarray) -> np.ndarray:
-            seen = sky.seen(band, pointing, view)
+            seen = sources.seen(band, pointing, view)
             predicted = seen.predict(samples["uvw"], samples["offset"])
             residual = samples["value"] - predicted
             if variances[band] > 0:
@@ -87,15 +88,15 @@ class Imager:
                 misfits[band] = misfits[band].plus(Misfit.of(*powers))
             return residual
 
-        cube = self.mosaic.blank(self._image(left, 1 if parts.noise is None else _RESIDUAL_SLACK))
-        self._audited = weakref.ref(model)
+        cube = self.mosaic.blank(self._image(left, 1 if noise is None else _RESIDUAL_SLACK))
+        self._audited = weakref.ref(sky.pixels)
         self._misfits = misfits
         return cube
 
-    def audit(self, model: np.ndarray, parts: Parts) -> Audit:
+    def audit(self, sky: SkyModel) -> Audit:
         """All ranks must call it. It costs a pass unless the last residual was this model's."""
-        if self._audited is None or self._audited() is not model:
-            self.residual(model, parts)
+        if self._audited is None or self._audited() is not sky.pixels:
+            self.residual(sky)
         # The mosaic's noise is that of the place where its weight is greatest.
         weights = self._samples.sums.sum(axis=1) * self.mosaic.totals
         squares = self._variances * self._samples.squares.sum(axis=1)
@@ -115,7 +116,7 @@ class Imager:
     def _variances(self) -> np.ndarray:
         return unit_variances(self._dataset, self._share)
 
-    def sky(self, model: np.ndarray, parts: Parts) -> Sky:
+    def sources(self, sky: SkyModel, is_exact: bool, noise: np.ndarray | None = None) -> SourceList:
         bands, share = self._dataset.bands, self._share
         live = np.flatnonzero(share.gather(self.mosaic.totals))
 
@@ -124,17 +125,15 @@ class Imager:
                 return np.zeros_like(fluxes)
             return band_slopes(fluxes, bands.frequencies, live, share)
 
-        samples = float(share.gather(self._samples.counts).mean())
-        # Gridding them would take two calls, for their fluxes and their slopes.
-        if parts.drawing is not None and not (
-            self.mosaic.is_lone
-            and self._dtype == np.float32
-            and is_cheaper(len(parts.drawing.components) // 2, samples, math.prod(self._shape))
-        ):
-            parts = parts._replace(drawing=None)
-        noise = np.zeros(len(model)) if parts.noise is None else parts.noise
-        pixels, points = list_sources(model, parts, slopes_of, share)
-        return Sky(pixels, points, noise, self.mosaic, self._gridders)
+        pixels, components = list_sources(sky, is_exact, slopes_of, share)
+        noise = np.zeros(len(self._bands)) if noise is None else noise
+        return SourceList(pixels, components, noise, self.mosaic, self._gridders)
+
+    def _is_worth_summing(self, components: int) -> bool:
+        """Rather than gridding their pixels, which takes two calls: for fluxes and for slopes."""
+        samples = float(self._share.gather(self._samples.counts).mean())
+        is_cheap = is_cheaper(components // 2, samples, math.prod(self._shape))
+        return is_cheap and self.mosaic.is_lone and self._dtype == np.float32
 
     def _image(self, values: Values, slack: float) -> np.ndarray:
         cube = cold_zeros((len(self._bands), *self._shape), self._dtype)

@@ -15,14 +15,14 @@ from muffin_task.runtime.team import Team
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.phase_centres import turned
 from muffin_task.visibilities.samples import pointing_runs
-from muffin_task.visibilities.sky_model import Sky
+from muffin_task.visibilities.sky_model import SourceList
 from muffin_task.visibilities.spectral_frame import Portion
 
 
 def save_model(
     dataset: Dataset,
     columns: Sequence[ModelColumn],
-    skies: Mapping[str, Sky],
+    skies: Mapping[str, SourceList],
     share: Share,
     team: Team,
 ) -> None:
@@ -40,7 +40,7 @@ def save_model(
 
 def _predict_rows(
     dataset: Dataset,
-    skies: Mapping[str, Sky],
+    skies: Mapping[str, SourceList],
     share: Share,
     team: Team,
     ms: MeasurementSet,

@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from muffin_task.deconvolution.protocol import Parts
 from muffin_task.runtime.share import Share
+from muffin_task.sky.components import as_matrices
+from muffin_task.sky.model import SkyModel
 from muffin_task.visibilities.direct_sum import direct_sum, is_cheaper
 from muffin_task.visibilities.gridding import Gridder
 from muffin_task.visibilities.mosaic import Mosaic, View
@@ -22,11 +24,20 @@ class Sources(NamedTuple):
     x: np.ndarray
     fluxes: np.ndarray
     slopes: np.ndarray
+    shapes: np.ndarray | None = None  # of components; pixels have none
 
-    def in_band(self, band: int) -> "Sources":
-        lit = self.fluxes[band] != 0
-        lit |= self.slopes[band] != 0
-        return Sources(self.y[lit], self.x[lit], self.fluxes[band][lit], self.slopes[band][lit])
+    def seen(self, band: int, gridder: Gridder, view: View | None) -> "Sources":
+        """Those that shine in that band and lie within a pointing's box, as it sees them."""
+        places = np.array([self.y - gridder.origin[0], self.x - gridder.origin[1]])
+        chosen = (self.fluxes[band] != 0) | (self.slopes[band] != 0)
+        chosen &= np.all((places >= 0) & (places <= np.subtract(gridder.shape, 1)[:, None]), axis=0)
+        fluxes, slopes = self.fluxes[band][chosen], self.slopes[band][chosen]
+        if view is not None:
+            factor, slope = (ndimage.map_coordinates(v, places[:, chosen], order=1) for v in view)
+            slopes = factor * slopes + slope * fluxes
+            fluxes = factor * fluxes
+        shapes = None if self.shapes is None else self.shapes[chosen]
+        return Sources(self.y[chosen], self.x[chosen], fluxes, slopes, shapes)
 
 
 class Seen(NamedTuple):
@@ -34,14 +45,14 @@ class Seen(NamedTuple):
 
     gridder: Gridder
     pixels: Sources
-    points: Sources  # between pixels
+    components: Sources
     tolerance: float  # the error that could not show in an image
 
     def predict(self, uvw: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         gridder, pixels = self.gridder, self.pixels
         values = np.zeros(len(uvw), np.result_type(gridder.dtype, np.complex64))
-        if len(uvw) and len(self.points.y):
-            values += self._sum(self.points, uvw, offsets)
+        if len(uvw) and len(self.components.y):
+            values += self._sum(self.components, uvw, offsets)
         if not (len(uvw) and len(pixels.y)):
             return values
         origin = int(pixels.y.min()), int(pixels.x.min())
@@ -63,63 +74,56 @@ class Seen(NamedTuple):
 
     def _sum(self, sources: Sources, uvw: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         directions = np.column_stack(self.gridder.directions(sources.y, sources.x))
-        return direct_sum(uvw, offsets, directions, sources.fluxes, sources.slopes)
+        spreads = None
+        if sources.shapes is not None:
+            # The change of direction for a step in y and in x.
+            east, north, depth = directions.T
+            steps = np.zeros((len(directions), 3, 2))
+            steps[:, 1, 0], steps[:, 0, 1] = 1, -1
+            steps[:, 2] = np.column_stack([-north, east]) / (1 + depth[:, None])
+            steps *= self.gridder.cell
+            spreads = steps @ as_matrices(sources.shapes) @ steps.swapaxes(1, 2)
+        return direct_sum(uvw, offsets, directions, sources.fluxes, sources.slopes, spreads)
 
 
-class Sky(NamedTuple):
+class SourceList(NamedTuple):
     """One Stokes parameter's model in this rank's bands."""
 
     pixels: Sources
-    points: Sources
+    components: Sources
     noise: np.ndarray
     mosaic: Mosaic
     gridders: Sequence[Gridder]  # by pointing
 
     def seen(self, band: int, pointing: int, view: View | None) -> Seen:
-        gridder, pixels = self.gridders[pointing], self.pixels.in_band(band)
-        y, x = pixels.y - gridder.origin[0], pixels.x - gridder.origin[1]
-        inside = (y >= 0) & (y < gridder.shape[0]) & (x >= 0) & (x < gridder.shape[1])
-        pixels, place = Sources(*(values[inside] for values in pixels)), (y[inside], x[inside])
-        if view is not None:
-            factor, (*_, fluxes, slopes) = view.factor[place], pixels
-            slopes = factor * slopes + view.slope[place] * fluxes
-            pixels = pixels._replace(fluxes=factor * fluxes, slopes=slopes)
-        return Seen(
-            gridder, pixels, self.points.in_band(band), _NEGLIGIBLE * float(self.noise[band])
-        )
+        gridder = self.gridders[pointing]
+        pixels = self.pixels.seen(band, gridder, view)
+        components = self.components.seen(band, gridder, view)
+        return Seen(gridder, pixels, components, _NEGLIGIBLE * float(self.noise[band]))
 
 
 def list_sources(
-    model: np.ndarray,
-    parts: Parts,
-    slopes_of: Callable[[np.ndarray], np.ndarray],
-    share: Share,
+    sky: SkyModel, is_exact: bool, slopes_of: Callable[[np.ndarray], np.ndarray], share: Share
 ) -> tuple[Sources, Sources]:
-    """The pixels and the points. All ranks must call it.
+    """The pixels and the components, which are among the pixels unless they are to be exact.
 
-    A component has its own index, and a kernel of both signs, so it is taken apart.
+    All ranks must call it.
     """
-    diffuse, drawing = model if parts.diffuse is None else parts.diffuse, parts.drawing
-    lit: np.ndarray = np.zeros(model.shape[1:], bool)
-    points = Sources(np.empty(0), np.empty(0), *np.empty((2, len(model), 0)))
-
-    def drawn(band: int) -> np.ndarray:
-        if drawing is None:
-            return model[band] - diffuse[band]
-        rough = drawing.components.fluxes[share.own[band]] * ~drawing.is_exact
-        return drawing.stamps.draw(np.zeros(lit.shape, model.dtype), rough)
-
-    if drawing is not None:
-        exact = drawing.components[drawing.is_exact]
-        fluxes = exact.fluxes[share.slice]
-        points = Sources(exact.positions[:, 0], exact.positions[:, 1], fluxes, slopes_of(fluxes))
-    for band in range(len(model)):
-        lit |= (diffuse[band] != 0) | (drawn(band) != 0)
+    listed = sky.components if is_exact else sky.components[np.empty(0, int)]
+    spectra = listed.fluxes[share.slice]
+    y, x = listed.positions.T
+    components = Sources(y, x, spectra, slopes_of(spectra), listed.shapes)
+    is_drawn = len(listed) < len(sky.components)
+    lit: np.ndarray = np.zeros(sky.diffuse.shape[1:], bool)
+    for cube in (sky.diffuse, sky.pixels)[: 1 + is_drawn]:
+        for plane in cube:
+            lit |= plane != 0
     index = np.flatnonzero(share.union(lit))
-    fluxes = np.array([plane.take(index) for plane in diffuse])
+    fluxes = np.array([plane.take(index) for plane in sky.diffuse])
     slopes = slopes_of(fluxes)
-    if diffuse is not model:
-        compact = np.array([drawn(band).take(index) for band in range(len(model))])
-        fluxes += compact
-        slopes += slopes_of(compact)
-    return Sources(*np.divmod(index, lit.shape[1]), fluxes, slopes), points
+    if is_drawn:
+        # A component has its own index, and pixels of both signs, so it is taken apart.
+        drawn = np.array([plane.take(index) for plane in sky.pixels]) - fluxes
+        fluxes += drawn
+        slopes += slopes_of(drawn)
+    return Sources(*np.divmod(index, lit.shape[1]), fluxes, slopes), components

@@ -14,7 +14,7 @@ from muffin_task.deconvolution.component_table import blank_table, fit_indices
 from muffin_task.formats.coordinates import SpectralAxis
 from muffin_task.formats.directions import located
 from muffin_task.formats.new_cubes import Centre, blank_cube
-from muffin_task.formats.wsclean.source_list import check_source_list, write_source_list
+from muffin_task.formats.wsclean.source_list import Pixels, check_source_list, write_source_list
 
 FREQUENCIES = np.linspace(1e9, 2e9, 12)
 RATIOS = FREQUENCIES / 1.5e9
@@ -74,23 +74,18 @@ def test_the_galactic_centre_gets_its_right_ascension():
     assert_allclose([row.ra, row.dec], [266.4050, -28.9362], atol=1e-4)
 
 
-def source_list(path, like, table):
+def source_list(path, like, table, pixels=None):
     """Places in degrees, and spectra, as the format defines them."""
-    write_source_list(path, like, [table])
+    bands = len(like.frequencies)
+    none = Pixels(np.empty(0), np.empty(0), np.empty((0, bands)), np.ones(bands))
+    write_source_list(path, like, table, pixels or none)
     places, spectra = [], []
     for line in path.read_text().splitlines()[1:]:
-        found = re.fullmatch(r"\w+,POINT,(.+?),(.+?),(.+?),\[(.*)\],(true|false),(.+?),,,", line)
-        ra, dec, flux, terms, logarithmic, reference = found.groups()
+        found = re.fullmatch(r"\w+,\w+,(.+?),(.+?),(.+?),\[(.+)\],false,(.+?),.*,.*,.*", line)
+        ra, dec, flux, terms, reference = found.groups()
         places.append([Angle(ra, "hourangle").deg, Angle(dec.replace(".", ":", 2), "deg").deg])
-        terms, ratios = (
-            [float(t) for t in terms.split(",") if t],
-            like.frequencies / float(reference),
-        )
-        if logarithmic == "true":
-            (index,) = terms
-            spectra.append(float(flux) * ratios**index)
-        else:
-            spectra.append(np.polyval([*terms[::-1], float(flux)], ratios - 1))
+        terms = [float(flux), *map(float, terms.split(","))]
+        spectra.append(np.polyval(terms[::-1], like.frequencies / float(reference) - 1))
     return np.array(places), np.array(spectra)
 
 
@@ -135,3 +130,27 @@ def test_b1950_becomes_j2000(tmp_path):
 def test_a_source_list_is_refused(lack, word):
     with pytest.raises(InputError, match=f"source_list needs .*{word}"):
         check_source_list(cube(**lack))
+
+
+def test_a_shape_is_given_on_the_sky(tmp_path):
+    table = components([RATIOS, RATIOS])
+    table.major[0], table.minor[0], table.angle[0], table.major_error = 3, 1, -20, 0.1
+    formats.write_components(tmp_path / "a.ecsv", cube(), [table])
+    found = Table.read(tmp_path / "a.ecsv")
+    expected = {"major": [6, 0], "minor": [2, 0], "angle": [-20, 0], "major_error": [0.2, 0.2]}
+    for name, values in expected.items():
+        assert_allclose(found[name], values, atol=1e-3)
+    source_list(tmp_path / "a", cube(), table)
+    gaussian, point = (line.split(",") for line in (tmp_path / "a").read_text().splitlines()[1:])
+    assert (gaussian[1], point[1], len(gaussian)) == ("GAUSSIAN", "POINT", len(point))
+    assert_allclose(np.array(gaussian[-3:], float), [6, 2, 160], atol=1e-3)
+
+
+def test_narrow_bands_give_no_wild_terms(tmp_path, caplog):
+    frequencies = 1.42e9 + 2e4 * np.arange(12)
+    noisy = 1 + 0.01 * np.random.default_rng(0).normal(size=12)
+    table = components([noisy, np.arange(12) == 5], error=0.003, frequencies=frequencies)
+    source_list(tmp_path / "a", cube(frequencies=frequencies), table)
+    terms = re.findall(r"\[(.*)\]", (tmp_path / "a").read_text())
+    assert np.abs(np.array([row.split(",") for row in terms], float)).max() < 40
+    assert "only smooth spectra" in caplog.text

@@ -112,7 +112,11 @@ def small_psf_loop(data, progress=ignore_progress, **options):
     task = Task(Settings(**options), Share(len(data.dirty)), progress)
     first = Cycle(data.dirty, centre_part(data.psf, data.dirty.shape[1:]))
     return run_major_loop(
-        task, first, lambda model, _: data.dirty - convolve(model, data.psf), 10, make_deconvolver
+        task,
+        first,
+        lambda sky, _: data.dirty - convolve(sky.pixels, data.psf),
+        10,
+        make_deconvolver,
     )
 
 
@@ -143,7 +147,11 @@ def test_a_lopsided_psf_does_not_move_the_fixed_point():
     task = Task(Settings(noise_model="interferometer"), Share(3), ignore_progress)
     first = Cycle(data.dirty, data.psf + 0.1 * odd)
     result = run_major_loop(
-        task, first, lambda x, _: data.dirty - convolve(x, data.psf), 10, make_deconvolver
+        task,
+        first,
+        lambda sky, _: data.dirty - convolve(sky.pixels, data.psf),
+        10,
+        make_deconvolver,
     )
     assert result.stop_reason == "converged"
     assert result.residual.std() < 1.15 * data.noise
@@ -162,7 +170,7 @@ def test_a_starting_model_that_fits_the_noise_is_not_kept():
     result = run_major_loop(
         task,
         Cycle(*data[:2]),
-        lambda x, _: data.dirty - convolve(x, data.psf),
+        lambda sky, _: data.dirty - convolve(sky.pixels, data.psf),
         10,
         make_deconvolver,
     )

@@ -54,7 +54,7 @@ def test_major_cycles_go_on_despite_it():
     result = run_major_loop(
         Task(settings, Share(4), ignore_progress),
         Cycle(cube, psf()),
-        lambda model, _: cube - blurred(model),
+        lambda sky, _: cube - blurred(sky.pixels),
         10,
         make_deconvolver,
     )

@@ -49,7 +49,7 @@ def test_components_reach_the_image_the_lists_and_the_summary(ms, tmp_path):
     for table in (result.components, Table.read(tmp_path / "a.components.ecsv")):
         place = WCS(header).celestial.world_to_pixel_values(table["ra"], table["dec"])
         assert_allclose(place, [[X], [Y]])
-    assert len((tmp_path / "a.sources.txt").read_text().splitlines()) == 2
+    assert len((tmp_path / "a.sources.txt").read_text().splitlines()) == 3  # the pixel too
     summary = json.loads((tmp_path / "a.summary.json").read_text())
     expected = {"components": 1, "component_flux": FLUX, "peak_sigma": 4.5, "warnings": ["beware"]}
     assert summary.items() >= (expected | {"unit": "Jy/beam", "format_version": 1}).items()

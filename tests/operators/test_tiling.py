@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from muffin_task.operators.smoothing import blur, lowest_near
 from muffin_task.operators.tiling import Tiled, Tiling
+from muffin_task.runtime.records import as_state, from_state
 
 
 def islands(seed):
@@ -21,7 +22,7 @@ def test_an_atlas_keeps_all_of_the_islands_and_scatters_as_its_adjoint(seed):
     mask, rng = islands(seed)
     tiling, cube = Tiling.around(mask), rng.normal(size=(2, *mask.shape))
     assert tiling.holds(mask)
-    assert Tiling.from_state(tiling.state()) == tiling
+    assert from_state(Tiling, as_state(tiling)) == tiling
     tiled = Tiled.of(cube * mask, tiling)
     np.testing.assert_array_equal(tiled.cube(), cube * mask)
     np.testing.assert_array_equal(tiled.on(Tiling.around(mask, apart=False)).cube(), cube * mask)

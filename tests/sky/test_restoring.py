@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from muffin_task.errors import InputError
-from muffin_task.sky import Beam, Points, restore, restoring, warn_of_narrow_beams
+from muffin_task.sky import Beam, restore, warn_of_narrow_beams
+from muffin_task.sky.components import Components, shapes_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -59,13 +60,18 @@ def test_mismatched_arrays():
 
 
 @pytest.mark.parametrize("beam", [Beam(5, 3, 30), Beam(1.2, 0.8, -70), Beam(200, 30, 80)])
-def test_points_become_beams_at_their_exact_places(gaussian, beam, monkeypatch):
-    monkeypatch.setattr(restoring, "_BOX_VALUES", 2000)
+def test_points_become_beams_at_their_exact_places(gaussian, beam):
     shape, matrix = (51, 64), np.array([[-0.8, 1.2], [0.6, 1.6]])
     x, y = np.array([[20.3, 25.5], [21.1, 24.8], [-0.4, 50.2], [63.4, 0.1], [70.0, -3.0]]).T
     flux, empty = np.random.default_rng(0).normal(size=(5, 2)), np.zeros((2, *shape))
     beams = {"fitted": [beam] * 2, "beams": [beam] * 2, "pixel_matrix": matrix}
-    image = restore(empty, empty, np.ones((2, 1, 1)), points=Points(x, y, flux), **beams)
+    image = restore(
+        empty,
+        empty,
+        np.ones((2, 1, 1)),
+        components=Components.at(np.column_stack([y, x]), flux.T),
+        **beams,
+    )
     shapes = [gaussian(*astuple(beam), shape, matrix, at) for at in zip(y, x, strict=True)]
     assert_allclose(image, np.tensordot(flux.T, shapes, 1), atol=1e-12)
 
@@ -74,7 +80,16 @@ def test_point_on_a_pixel_centre_is_restored_as_that_pixel():
     model, residual = np.zeros((1, 30, 40)), np.random.default_rng(0).normal(size=(1, 30, 40))
     residual[0, 7, 31] = np.nan
     beams = {"fitted": [Beam(4, 3, 10)], "beams": [Beam(6, 4, 50)]}
-    points = Points(np.array([30.0]), np.array([7.0]), np.array([[2.5]]))
-    image = restore(model, residual, UNIT_PSF, points=points, **beams)
+    points = Components.at([[7, 30]], [[2.5]])
+    image = restore(model, residual, UNIT_PSF, components=points, **beams)
     model[0, 7, 30] = 2.5
     assert_allclose(image, restore(model, residual, UNIT_PSF, **beams), atol=1e-12)
+
+
+def test_a_gaussian_is_restored_as_its_pixels_are(gaussian):
+    pixels = gaussian(7, 4, 25, (60, 70), np.diag([-1.0, 1]), (28.3, 36.6))[None]
+    shapes = shapes_of(*np.array([[7.0], [4], [25]]))
+    listed = Components.at([[28.3, 36.6]], [[pixels.sum()]], shapes)
+    beams = {"fitted": [Beam(4, 3, 10)], "beams": [Beam(6, 4, 50)]}
+    image = restore(0 * pixels, 0 * pixels, UNIT_PSF, components=listed, **beams)
+    assert_allclose(image, restore(pixels, 0 * pixels, UNIT_PSF, **beams), atol=1e-8)

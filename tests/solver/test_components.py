@@ -3,12 +3,18 @@
 import numpy as np
 import pytest
 
-from muffin_task import deconvolve
+from muffin_task import Settings, deconvolve
+from muffin_task.deconvolution.protocol import Cycle, Task
+from muffin_task.runtime.progress import ignore_progress
+from muffin_task.runtime.share import Share
+from muffin_task.sky.components import Components
+from muffin_task.solver.muffin import Muffin
 from tests.simulated import (
     centre_part,
     convolve,
     galaxy,
     observe,
+    observe_components,
     observe_sources,
     relative_frequencies,
     snr,
@@ -96,13 +102,34 @@ def test_a_close_pair_is_two_components(apart):
     assert (result.components.y[1], result.components.x[1]) == pytest.approx(second[:2], abs=0.02)
 
 
-@pytest.mark.parametrize(("sigma", "lobes"), [(0.2, 0), (0.5, 0), (1.0, 0), (0.4, 0.003)])
-@pytest.mark.quality
-def test_a_slightly_resolved_source_is_fitted_to_a_part_in_2000(sigma, lobes):
+@pytest.mark.parametrize(("sigma", "lobes"), [(0.2, 0), (0.5, 0), (1, 0), (3, 0), (0.4, 0.003)])
+def test_a_resolved_source_is_one_gaussian(sigma, lobes):
     sky = lobes * galaxy(4)
     result = solve(observe_sources([(*CORE[:4], sigma)], NOISE, sky))
-    assert peak(result) < 10
+    assert peak(result) < 5
+    (source,) = result.components
+    assert (source.major, source.minor) == pytest.approx([2.3548 * sigma] * 2, abs=0.03)
     assert result.model.sum() == pytest.approx(np.sum(FREQUENCIES**-0.7) + sky.sum(), rel=5e-3)
+    assert result.support.any() == bool(lobes)
+
+
+def test_a_maser_that_drifts_is_right_in_each_channel():
+    places = 30 + np.outer(np.arange(5), [0.1, 0.15])
+    lit = np.eye(8)[:, 2:7]
+    result = solve(observe_components(Components.at(places, lit), NOISE), frequencies=None)
+    found = result.components[np.argsort(result.components.x)]
+    np.testing.assert_allclose(found.flux, lit.T, atol=5 * NOISE)
+    np.testing.assert_allclose(np.column_stack([found.y, found.x]), places, atol=2e-3)
+
+
+def test_other_polarisations_take_the_shape_of_stokes_i():
+    total = solve(observe_sources([(*CORE[:4], 1.5)], NOISE))
+    data = observe_sources([(*CORE[:2], -0.01, 0, 1.5)], NOISE, seed=1)
+    settings = Settings(positivity=False, tuning="none")
+    task = Task(settings, Share(4), ignore_progress, pinned=total.components)
+    (found,) = Muffin(task).run(Cycle(data.dirty, data.psf), lambda _: None).components
+    assert found.major == pytest.approx(total.components.major[0])
+    np.testing.assert_allclose(found.flux, -0.01, atol=4 * found.flux_error.max())
 
 
 def test_sources_at_the_edge_are_found():
@@ -128,7 +155,7 @@ def test_white_noise_and_a_flagged_band_do_not_hide_a_component():
 
 
 def test_negative_emission_is_named_under_positivity_and_fitted_without():
-    data = observe_sources([CORE, (12.5, 50.2, -0.05, 0, 0), (48, 15, -0.1, 0, 3)], NOISE)
+    data = observe_sources([CORE, (12.5, 50.2, -0.05, 0, 0), (46, 17, -0.1, 0, 5)], NOISE)
     assert any("--no-positivity" in warning for warning in solve(data).warnings)
     result = solve(data, positivity=False)
     assert (result.warnings, peak(result) < 6) == ([], True)

@@ -50,9 +50,9 @@ def test_separate_boxes_are_as_good_as_one_under_strong_sidelobes(monkeypatch):
     sky = sum(map(np.multiply, np.geomspace(1, 0.05, 12), blobs)) * relative_frequencies(2) ** -0.7
     data = observe(sky, 0.02, array=antennas()[::4])
     monkeypatch.setattr(joint, "coupling", recorded)
-    apart = deconvolve(data.dirty, data.psf)
+    apart = deconvolve(data.dirty, data.psf, components="none")  # or they would be Gaussians
     assert 0.5 < strengths[-1] < 1
     assert len(Tiling.around(apart.support.any(axis=0)).boxes) > 4
     monkeypatch.setattr(joint, "coupling", lambda *_: np.inf)
-    together = deconvolve(data.dirty, data.psf)
+    together = deconvolve(data.dirty, data.psf, components="none")
     assert snr(apart.model, sky, 1.5) > snr(together.model, sky, 1.5) - 0.5

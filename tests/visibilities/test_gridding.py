@@ -43,3 +43,12 @@ def test_the_direct_sum_is_good_to_single_precision():
     expected = np.sum(fringes(uvw, y, x) * (fluxes + offsets[:, None] * slopes), axis=1)
     found = direct_sum(uvw, offsets, directions, fluxes, slopes)
     np.testing.assert_allclose(found, expected, atol=3e-6)
+
+
+def test_the_direct_sum_of_gaussians_is_good_to_single_precision():
+    rng, uvw = np.random.default_rng(3), baselines(3e3)
+    roots = rng.normal(size=(5, 3, 3)) * np.geomspace(1e-6, 1e-3, 5)[:, None, None]
+    spreads = roots @ roots.swapaxes(1, 2)
+    expected = np.exp(-2 * np.pi**2 * np.einsum("si,kij,sj->sk", uvw, spreads, uvw)).sum(axis=1)
+    found = direct_sum(uvw, 0 * uvw[:, 0], np.zeros((5, 3)), np.ones(5), np.zeros(5), spreads)
+    np.testing.assert_allclose(found, expected, atol=3e-6)

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from muffin_task.deconvolution.protocol import Parts
 from muffin_task.formats.measurement_set.model_column import writable_columns
 from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.launch import launch
 from muffin_task.runtime.ranks import ALONE
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
+from muffin_task.sky.components import Components
+from muffin_task.sky.model import SkyModel
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.gridding import Gridder
 from muffin_task.visibilities.imager import Imager
@@ -72,7 +73,10 @@ class Predict:
         imaging = Imaging(**GRID, nchan=len(self.cubes[0]), weighting="natural")
         dataset, share = Dataset([self.path], imaging), Share(imaging.nchan, ranks)
         own = [None if cube is None else cube[share.slice] for cube in self.cubes]
-        own[1] = Parts(own[1], noise=np.full(len(share.own), self.noise))
+        sky = SkyModel.of_pixels(own[0], share.bands)
+        if own[1] is not None:
+            sky = SkyModel(own[1], Components.at([[0, 0]], np.zeros((share.bands, 1))), own[0])
+        noise = np.full(len(share.own), self.noise)
         with Team(1) as team, closing(Spool(1e9, None)) as spool:
             imager = Imager(
                 dataset,
@@ -83,8 +87,8 @@ class Predict:
             )
             if self.save:
                 columns = writable_columns(dataset.sets, ranks)
-                save_model(dataset, columns, {"I": imager.sky(*own)}, share, team)
-            return share.collect(imager.residual(*own))
+                save_model(dataset, columns, {"I": imager.sources(sky, False, noise)}, share, team)
+            return share.collect(imager.residual(sky, noise))
 
 
 def misfit(path):

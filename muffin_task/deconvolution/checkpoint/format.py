@@ -10,8 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from muffin_task.deconvolution.component_table import completed
 from muffin_task.deconvolution.protocol import Snapshot
 from muffin_task.deconvolution.result import Result
 from muffin_task.runtime.state import ByBand, State, unwrap
@@ -79,7 +78,7 @@ def decode_result(state: State) -> Result:
     later = [key for key in (*_RESULT_LATER, "diffuse") if key in state]
     fields = {key: unwrap(state[key]) for key in (*_RESULT_BY_BAND, *_RESULT_VALUES, *later)}
     if "components" in fields:
-        fields["components"] = fields["components"].view(np.recarray)
+        fields["components"] = completed(fields["components"])
     return Result(**fields)
 
 

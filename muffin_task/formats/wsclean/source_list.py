@@ -1,17 +1,17 @@
-"""Components in the text format of WSClean's ``-save-source-list``, which DP3 reads too."""
+"""A sky in the text format of WSClean's ``-save-source-list``, which DP3 reads too."""
 
 import logging
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import polynomial
 
+from muffin_task.deconvolution.component_table import blank_table
 from muffin_task.errors import InputError
 from muffin_task.formats.brightness import janskys_per_flux
 from muffin_task.formats.cube import Cube
 from muffin_task.formats.directions import equatorial_frame, located
+from muffin_task.formats.wsclean.spectra import fit_polynomials
 
 logger = logging.getLogger(__name__)
 
@@ -19,15 +19,20 @@ _HEADER = (
     "Format = Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, ReferenceFrequency='{}', "
     "MajorAxis, MinorAxis, Orientation"
 )
-_MOST_TERMS = 8  # which follow a power law over an octave to a part in a million
 _POOR_FIT = 3  # errors, rms over the bands
+_POOR_DIFFUSE = 0.1  # of the pixels' fluxes
+# What may be missed of a flux, and of the noise in a pixel: a beam holds many, and they all add up.
+_OF_FLUX, _OF_NOISE = 1e-4, 1e-3
 _DECIMALS = 8  # of a second; VLBI measures microarcseconds
 
 
-class _Spectrum(NamedTuple):
-    terms: list[float]  # the flux at the reference frequency, and the rest
-    is_power_law: bool
-    misfit: float  # rms, in units of the errors
+class Pixels(NamedTuple):
+    """Those of the diffuse cube that have any flux."""
+
+    y: np.ndarray
+    x: np.ndarray
+    fluxes: np.ndarray  # (pixel, band)
+    noise: np.ndarray  # by band; NaN in a flagged one
 
 
 def check_source_list(like: Cube) -> None:
@@ -41,63 +46,50 @@ def check_source_list(like: Cube) -> None:
             raise InputError(f"source_list needs {what}, which {like.name} lacks")
 
 
-def write_source_list(path: Path, like: Cube, planes: Sequence[np.recarray]) -> None:
-    """Stokes I, of the components of each Stokes plane. The cube has passed the check."""
-    scale = janskys_per_flux(like.unit)
-    assert like.frequencies is not None and scale is not None
-    table = located(planes[like.stokes.index("I")], like.coordinates.sky)
+def write_source_list(path: Path, like: Cube, components: np.recarray, pixels: Pixels) -> None:
+    """Of Stokes I, with each pixel as a point. The cube has passed the check."""
+    scale, sky = janskys_per_flux(like.unit), like.coordinates.sky
+    assert like.frequencies is not None and scale is not None and sky is not None
     reference = float(like.frequencies.mean())
-    spectra = [
-        _fit(like.frequencies / reference, scale * row.flux, scale * row.flux_error, row.alpha)
-        for row in table
-    ]
-    lines = [_HEADER.format(reference)]
-    for number, (ra, dec, spectrum) in enumerate(zip(*_j2000(table, like), spectra, strict=True)):
-        flux, *rest = spectrum.terms
-        place = _sexagesimal(ra / 15, ":"), ("-" if dec < 0 else "") + _sexagesimal(abs(dec), ".")
-        form = f"[{','.join(map(str, rest))}]", str(spectrum.is_power_law).lower()
-        lines.append(",".join([f"s0c{number},POINT", *place, str(flux), *form, f"{reference},,,"]))
-    path.write_text("\n".join(lines) + "\n", encoding="ascii")
-    if poor := sum(spectrum.misfit > _POOR_FIT for spectrum in spectra):
+    fluxes = np.vstack([components.flux, pixels.fluxes])
+    errors = np.vstack(
+        [components.flux_error, np.tile(_OF_NOISE * pixels.noise, (len(pixels.y), 1))]
+    )
+    errors = np.hypot(errors, _OF_FLUX * np.abs(fluxes * (errors > 0)).max(axis=1, keepdims=True))
+    terms, misfits = fit_polynomials(like.frequencies / reference, scale * fluxes, scale * errors)
+    places = blank_table(len(fluxes), 0)
+    places["y"], places["x"] = np.append(components.y, pixels.y), np.append(components.x, pixels.x)
+    # Programs take an angle in the plane of the image, which is that at its centre.
+    centred = components.copy()
+    centred["x"], centred["y"] = sky.wcs.crpix - 1
+    shapes = [(row.major, row.minor, row.angle % 180) for row in located(centred, sky)]
+    rows = zip(*_j2000(located(places, sky), like), terms.tolist(), strict=True)
+    with path.open("w", encoding="ascii") as stream:
+        print(_HEADER.format(reference), file=stream)
+        for number, (ra, dec, (flux, *rest)) in enumerate(rows):
+            shape = shapes[number] if number < len(shapes) and shapes[number][0] else ("",) * 3
+            kind = "GAUSSIAN" if shape[0] else "POINT"
+            place = _sexagesimal(ra / 15, ":"), "-" * int(dec < 0) + _sexagesimal(abs(dec), ".")
+            spectrum = f"{flux:.9g}", f"[{','.join(f'{term:.9g}' for term in rest)}]", "false"
+            print(f"s0c{number}", kind, *place, *spectrum, reference, *shape, sep=",", file=stream)
+    _warn_of_lines(fluxes, errors, misfits, len(components))
+
+
+def _warn_of_lines(
+    fluxes: np.ndarray, errors: np.ndarray, misfits: np.ndarray, listed: int
+) -> None:
+    """The first rows are the components."""
+    missed = misfits[listed:] * np.nan_to_num(errors[listed:]).mean(axis=1)
+    held = np.abs(fluxes[listed:]).mean(axis=1)
+    parts = ["the diffuse emission"] * bool(missed.sum() > _POOR_DIFFUSE * held.sum())
+    if poor := np.count_nonzero(misfits[:listed] > _POOR_FIT):
+        parts.append(f"{poor} of its {listed} components")
+    if parts:
         logger.warning(
-            "the source list holds only smooth spectra, which miss the fluxes of %d of its %d "
-            "components by over %dσ; components.ecsv has every band's",
-            poor,
-            len(table),
-            _POOR_FIT,
+            "the source list holds only smooth spectra, which miss the fluxes of %s; "
+            "components.ecsv and diffuse.fits have every band's",
+            " and of ".join(parts),
         )
-
-
-def _fit(ratios: np.ndarray, flux: np.ndarray, error: np.ndarray, alpha: float) -> _Spectrum:
-    """The simplest spectrum within the errors, since more terms swing between the bands."""
-    live, tried = error > 0, []
-    for spectrum in _candidates(ratios[live], flux[live], error[live], alpha):
-        if spectrum.misfit <= 1:
-            return spectrum
-        tried.append(spectrum)
-    return min(tried, key=lambda s: s.misfit, default=_Spectrum([float(flux.mean())], False, 0))
-
-
-def _candidates(
-    ratios: np.ndarray, flux: np.ndarray, error: np.ndarray, alpha: float
-) -> Iterator[_Spectrum]:
-    """The logarithmic form is used only for a positive power law.
-
-    In its further terms, DP3's logarithm is to base 10 and codex-africanus's is natural.
-    """
-
-    def misfit(fitted: np.ndarray) -> float:
-        return float(np.sqrt(np.mean(((fitted - flux) / error) ** 2)))
-
-    count = min(len(np.unique(ratios)), _MOST_TERMS)
-    if count > 1 and np.isfinite(alpha):
-        shape = ratios**alpha
-        if (level := np.average(flux / shape, weights=(shape / error) ** 2)) > 0:
-            yield _Spectrum([float(level), float(alpha)], True, misfit(level * shape))
-    for degree in range(int(count > 1), count):
-        # With full=True, bands too close for that degree give no warning.
-        terms = polynomial.polyfit(ratios - 1, flux, degree, w=1 / error, full=True)[0]
-        yield _Spectrum(terms.tolist(), False, misfit(polynomial.polyval(ratios - 1, terms)))
 
 
 def _j2000(table: np.recarray, like: Cube) -> tuple[np.ndarray, np.ndarray]:

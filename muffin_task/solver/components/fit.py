@@ -1,32 +1,40 @@
-"""Least squares for the components: a position for each, and a flux in every band.
+"""Least squares for the components: a place and a shape for each, and a flux in every band.
 
 Neighbours are solved for together. Distant ones meet only through the residual, which is worked
 out anew after every step.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from muffin_task.deconvolution.noise import robust_rms, rounding, rounding_noise
+from muffin_task.deconvolution.noise import rounding
 from muffin_task.deconvolution.norms import energy
-from muffin_task.deconvolution.observation import Planes
+from muffin_task.deconvolution.observation import Observation, Planes, free_pixels
+from muffin_task.deconvolution.protocol import Task
 from muffin_task.operators.tiling import Tiled
-from muffin_task.sky.components import Components, Drawing, Pen, Stamps
-from muffin_task.solver.components.matched_filter import NEIGHBOURHOOD, SHARP, MatchedFilter
-from muffin_task.solver.components.neighbours import Chains, NeighbourFit, blending
+from muffin_task.sky.components import Components
+from muffin_task.sky.pen import Pen
+from muffin_task.solver.components.groups import GroupFit, Groups, Solution, freedom, neighbours
+from muffin_task.solver.components.matched_filter import SHARP, MatchedFilter
+from muffin_task.solver.components.surroundings import is_clear
 
 _DRAWING_ERROR = 0.1  # of the noise in one band
 _MOST_STEPS, _MOST_HALVINGS = 12, 3
-_SAME_PLACE = 9.2  # the χ² of two coordinates that noise exceeds once in a hundred times
-_NOISE_SAMPLES = 2000
-_SAFE_GAIN = 1.0  # in χ²; so small a step needs no check
+_GAIN = 1.0  # in χ²; a fit that could gain less is as good as the noise allows
 
 
 @dataclass(frozen=True)
-class Errors:
-    positions: np.ndarray  # (component, 2)
-    fluxes: np.ndarray  # (band, component); NaN in a flagged band
+class Images:
+    """Of one sky through the matched filter, and through the high-pass filter too.
+
+    A component on clear ground is fitted to the first. Any other is fitted to the second, which is
+    blind to the diffuse emission beneath it.
+    """
+
+    plain: np.ndarray
+    sharp: np.ndarray | None  # not needed once that emission is all fitted
 
 
 @dataclass(frozen=True)
@@ -35,45 +43,31 @@ class Left:
 
     components: Components
     diffuse: Tiled
-    is_sharp: bool  # then `seen` is blind to diffuse emission that is still in the residual
     residual: np.ndarray
-    seen: np.ndarray  # through the matched filter
+    images: Images
 
 
+@dataclass(frozen=True)
 class ComponentFit:
-    def __init__(
-        self, matched: MatchedFilter, allowed: np.ndarray, is_pinned: bool = False
-    ) -> None:
-        """Pinned components only have their fluxes fitted: none moves, comes or goes."""
-        self.is_pinned = is_pinned
-        self.matched, self.pen = matched, Pen(matched.coverage, allowed)
-        self._observation, self._share = matched.observation, matched.observation.share
-        # Of a flux in each band, NaN if it is flagged. It also sets the size of the kernels.
-        self.noise = np.ones(self._share.bands)
-        self.is_fine = False  # then all kernels are the largest, to suit a noise not yet known
+    """A ``noise`` is that of a point's flux in each of all bands; NaN in a flagged one."""
 
-    def stamps(self, components: Components) -> Stamps:
-        return self.pen.stamps(components.positions, self._precision(components))
+    matched: MatchedFilter
+    pen: Pen
+    is_pinned: bool = False  # then only fluxes are fitted, and no component comes or goes
 
-    def drawing(self, components: Components, unit: float) -> Drawing:
-        scaled = Components(components.positions, unit * components.fluxes)
-        return self.pen.drawing(scaled, self.stamps(components), self._precision(components))
-
-    def _precision(self, components: Components) -> np.ndarray:
-        brightness = np.abs(components.fluxes).max(axis=0)
-        brightness = np.maximum(brightness, rounding(self._observation.dtype))
-        return (not self.is_fine) * _DRAWING_ERROR * np.nanmedian(self.noise) / brightness
-
-    def _known(self, components: Components) -> np.ndarray:
-        """In a band without data around it, a component has no flux."""
-        if (rim := self.matched.rim) is None:
-            return np.ones(components.fluxes.shape, bool)
-        y, x = components.pixels
-        return self._share.gather(rim[:, y, x] == 0)
+    @classmethod
+    def of(cls, observation: Observation, white: bool, task: Task) -> "ComponentFit":
+        """Components may lie where every band is free to have flux."""
+        matched = MatchedFilter(observation, white)
+        closed = ~free_pixels(observation, task.settings).reshape(-1, *observation.shape)
+        pen = Pen(matched.coverage, ~task.share.union(np.logical_or.reduce(closed)))
+        return cls(matched, pen, task.pinned is not None and task.settings.has_components)
 
     def sky(self, components: Components, diffuse: Tiled | None = None) -> Planes:
-        observation, stamps = self._observation, self.stamps(components)
-        covered, fluxes = stamps.footprint(observation.shape), components.fluxes[self._share.slice]
+        observation = self.matched.observation
+        stamps = self.pen.stamps(components)
+        fluxes = components.fluxes[observation.share.slice]
+        covered = stamps.footprint(observation.shape)
         if diffuse is not None:
             covered |= diffuse.tiling.scatter(np.logical_or.reduce(diffuse.atlas))
 
@@ -83,126 +77,148 @@ class ComponentFit:
 
         return Planes(observation.box(covered[None]), plane)
 
-    def start(self, components: Components, diffuse: Tiled, is_sharp: bool) -> Left:
-        residual = np.zeros(self._observation.data.shape, self._observation.dtype)
-        seen = np.zeros_like(residual) if is_sharp or self.matched.white else residual
-        return self.leave(Left(components, diffuse, is_sharp, residual, seen), components)
+    def start(self, components: Components, diffuse: Tiled, with_sharp: bool) -> Left:
+        observation = self.matched.observation
+        residual = np.zeros(observation.data.shape, observation.dtype)
+        plain = np.zeros_like(residual) if self.matched.white else residual
+        images = Images(plain, np.zeros_like(residual) if with_sharp else None)
+        return self.leave(Left(components, diffuse, residual, images), components)
 
     def leave(self, left: Left, components: Components, diffuse: Tiled | None = None) -> Left:
         """What other components leave, and perhaps another diffuse model."""
-        components = Components(components.positions, components.fluxes * self._known(components))
         left = replace(left, components=components, diffuse=diffuse or left.diffuse)
-        view = self.matched.viewer(SHARP if left.is_sharp else 0.0)
+        plain, sharp = left.images.plain, left.images.sharp
+        match = self.matched.matcher()
+        sharpen = self.matched.sharpener()
 
         def keep(band: int, residual: np.ndarray) -> None:
             left.residual[band] = residual
-            if left.seen is not left.residual:
-                view(band, residual, left.seen[band])
+            if plain is not left.residual:
+                match(band, residual, plain[band])
+            if sharp is not None:
+                sharpen(band, plain[band], sharp[band])
 
-        self._observation.map_residual(keep, self.sky(components, left.diffuse))
+        self.matched.observation.map_residual(keep, self.sky(components, left.diffuse))
         return left
 
-    def fit(self, left: Left, tolerance: float, new: Components | None = None) -> Left:
-        """Step until no group of neighbours can gain more than ``tolerance`` in χ².
+    def drawable(self, components: Components, noise: np.ndarray) -> Components:
+        """With the precisions that their brightness calls for."""
+        brightness = np.abs(components.fluxes).max(axis=0)
+        brightness = np.maximum(brightness, rounding(self.matched.observation.dtype))
+        return replace(components, precisions=_DRAWING_ERROR * np.nanmedian(noise) / brightness)
 
-        The ``new`` ones join in. Their fluxes only tell how finely to draw them at first.
+    def groups(self, cube: np.ndarray, noise: np.ndarray, width: float = 0.0) -> GroupFit:
+        """On a cube that has been through the high-pass filter of that width, if any."""
+        matched = self.matched
+        overlaps = matched.overlaps(width)
+        share = matched.observation.share
+        return GroupFit(self.pen, overlaps, cube, noise, self._known, matched.beam, share)
+
+    def is_clear(self, components: Components, images: Images, noise: np.ndarray) -> np.ndarray:
+        if images.sharp is None:
+            return np.ones(len(components), bool)
+        matched = self.matched
+        return is_clear(components, images.plain, noise, matched.beam, matched.observation.share)
+
+    def solve(
+        self, images: Images, noise: np.ndarray, groups: Groups, is_plain: np.ndarray
+    ) -> Solution:
+        """Each group on the plain image or the sharp one, without a new residual."""
+        solved = Solution(groups.start, np.zeros(len(is_plain)), np.zeros(len(is_plain)))
+        for chosen, cube, width in ((is_plain, images.plain, 0), (~is_plain, images.sharp, SHARP)):
+            if cube is not None and chosen.any():
+                part = self.groups(cube, noise, width).solve(groups.part(chosen))
+                solved.costs[chosen] = part.costs
+                solved.held_costs[chosen] = part.held_costs
+                components = solved.components.replaced(chosen, part.components)
+                solved = solved._replace(components=components)
+        return solved
+
+    def freedom(self, components: Components) -> np.ndarray:
+        is_movable = np.full(len(components), not self.is_pinned)
+        return freedom(is_movable, is_movable & components.is_gaussian)
+
+    def fit(self, left: Left, noise: np.ndarray, start: Components | None = None) -> Left:
+        """Step until no group of neighbours can gain anything.
+
+        A ``start`` has those of ``left`` in their order, perhaps in other forms, and then new ones.
         """
-        held = start = left.components
-        if new is not None:
-            held, start = held + Components(new.positions, 0 * new.fluxes), held + new
-        for _ in range(_MOST_STEPS * bool(len(start))):
-            trial, gain = self._solve(left, held, start)
-            if not gain > tolerance:
+        is_due = start is not None
+        start = self.drawable(left.components if start is None else start, noise)
+        held = left.components + start[np.arange(len(left.components), len(start))].scaled(0)
+        if not len(start):
+            return left
+        is_due |= self._is_rough(held, start)
+        is_clear = self.is_clear(start, left.images, noise)
+        for _ in range(_MOST_STEPS):
+            labels = neighbours(start, self.matched.beam)
+            is_plain = np.bincount(labels, ~is_clear)[labels] == 0
+            groups = Groups(held, start, self.freedom(start), labels)
+            solution = self.solve(left.images, noise, groups, is_plain)
+            gain = np.bincount(labels, solution.held_costs - solution.costs).max()
+            if not (is_due or gain > _GAIN):
                 break
-            before = self._sample(left.seen, held, trial)
-            for _ in range(_MOST_HALVINGS):
-                left = self.leave(left, trial)
-                if self._is_better(before, self._sample(left.seen, held, trial)):
-                    break
-                # Under high sidelobes, distant components overshoot together.
-                trial = Components(
-                    (trial.positions + held.positions) / 2, (trial.fluxes + held.fluxes) / 2
-                )
-                left = self.leave(left, held)
-                before = self._sample(left.seen, held, trial)
-            else:
+            left, has_moved = self._step(left, noise, held, solution.components, is_plain)
+            if not has_moved:
                 break
             held = start = left.components
+            is_due = False
         return left
 
-    def finish(self, left: Left, quiet: np.ndarray) -> tuple[Left, Errors]:
-        """The last fit, in which what the data cannot tell from a pixel centre is put on it."""
-        left = self.fit(left, _SAFE_GAIN)
-        components, gain = self._solve(left, left.components, left.components)
-        components = components if gain <= _SAFE_GAIN else left.components
-        errors, centres = self._errors(components, left.seen, quiet), np.rint(components.positions)
-        offsets = (components.positions - centres) / errors.positions
-        movable = np.sum(offsets**2, axis=1) > _SAME_PLACE
-        moved = np.zeros_like(centres)
-        if not (movable.all() or self.is_pinned):
-            positions = np.where(movable[:, None], components.positions, centres)
-            moved = positions - components.positions
-            snapped = Components(positions, components.fluxes)
-            components = self._solve(left, left.components, snapped, movable)[0]
-        left = self.leave(left, components)
-        kernels = self.matched.kernels()
-        chains = Chains(left.components.positions, NEIGHBOURHOOD * self.matched.beam)
-        factors = blending(
-            chains, self.stamps(left.components), self._share.add(kernels, kernels.shape[1:])
-        )
-        shifts = np.hypot(errors.positions * factors[:, 1:], moved)
-        return left, Errors(shifts, errors.fluxes * factors[:, 0])
+    @cached_property
+    def _known(self) -> np.ndarray | None:
+        """In a band without data around it, a component has no flux."""
+        return None if self.matched.rim is None else self.matched.rim == 0
 
-    def _solve(
-        self, left: Left, held: Components, start: Components, movable: np.ndarray | bool = True
-    ) -> tuple[Components, float]:
-        matched, width = self.matched, SHARP if left.is_sharp else 0.0
-        kernels = matched.kernels(width) / matched.peaks(width)[:, None, None]
-        near = NeighbourFit(
-            self.pen, kernels, self.noise, matched.beam, self._share, self._precision, self._known
-        )
-        movable = np.broadcast_to(movable & (not self.is_pinned), len(start))
-        return near.solve(held, start, left.seen, movable)
+    def _is_rough(self, held: Components, wanted: Components) -> bool:
+        """Whether any stamp is far coarser than the noise now allows."""
+        doubled = replace(held, precisions=2 * wanted.precisions)
+        return bool(np.any(self.pen.boxes(doubled)[1] > self.pen.boxes(held)[1]))
 
-    def _sample(self, seen: np.ndarray, old: Components, new: Components) -> np.ndarray:
-        """Over all bands: the product with the step from the old to the new, and the energy."""
-        both = old + new
-        stamps, step = self.stamps(both), np.hstack([-old.fluxes, new.fluxes])[self._share.slice]
-        sums = self._observation.team.map(
-            lambda b: [stamps.read(seen[b])[:, 0] @ step[b], energy(seen[b])], range(len(seen))
-        )
-        return np.nansum(self._share.gather(sums) / self.noise[:, None] ** 2, axis=0)
+    def _step(
+        self,
+        left: Left,
+        noise: np.ndarray,
+        held: Components,
+        trial: Components,
+        is_plain: np.ndarray,
+    ) -> tuple[Left, bool]:
+        """Under high sidelobes distant components overshoot together, and the step is halved."""
+        for _ in range(_MOST_HALVINGS):
+            before = self._slope_and_energy(left.images, noise, held, trial, is_plain)
+            left = self.leave(left, trial)
+            after = self._slope_and_energy(left.images, noise, held, trial, is_plain)
+            # The fall in χ² is the step times the mean gradient. Under an indefinite PSF it can
+            # fall for ever, while the residual grows.
+            if before[0] + after[0] >= -_GAIN * len(held) and after[1] <= 2 * before[1]:
+                return left, True
+            left = self.leave(left, held)
+            trial = replace(
+                trial,
+                positions=(trial.positions + held.positions) / 2,
+                shapes=(trial.shapes + held.shapes) / 2,
+                fluxes=(trial.fluxes + held.fluxes) / 2 * trial.lives,
+            )
+        return left, False
 
-    @staticmethod
-    def _is_better(before: np.ndarray, after: np.ndarray) -> bool:
-        """The fall in χ² is the step times the mean gradient. Under an indefinite PSF it can fall
-        for ever, while the residual grows.
-        """
-        return bool(before[0] + after[0] >= 0 and after[1] <= 2 * before[1])
+    def _slope_and_energy(
+        self,
+        images: Images,
+        noise: np.ndarray,
+        old: Components,
+        new: Components,
+        is_plain: np.ndarray,
+    ) -> np.ndarray:
+        """Over all bands: the images' product with the step from old to new, and their energy."""
+        observation = self.matched.observation
+        step = (old.scaled(-1) + new).in_bands(observation.share.slice)
+        stamps = self.pen.stamps(step)
+        sharp = images.plain if images.sharp is None else images.sharp
+        is_plain = np.tile(is_plain, 2)
 
-    def _errors(self, components: Components, seen: np.ndarray, quiet: np.ndarray) -> Errors:
-        """From what the residual's noise does to a point anywhere."""
-        quiet = quiet & self.pen.allowed
-        pixels = np.flatnonzero(quiet if quiet.any() else self.pen.allowed)
-        places = np.divmod(pixels[:: 1 + len(pixels) // _NOISE_SAMPLES], quiet.shape[1])
-        anywhere = self.pen.stamps(np.column_stack(places).astype(float), 1e-2)
-        pulls = [anywhere.read(image) for image in seen]
-        scatter = self._share.gather([list(map(robust_rms, pull.T)) for pull in pulls])
-        least = self._share.gather(rounding_noise(self._observation.data, self._share))
-        scatter = np.maximum(scatter, least[:, None])
-        scatter[np.isnan(self.noise)] = np.nan
-        stamps, kernels, each = (
-            self.stamps(components),
-            self.matched.kernels(),
-            np.arange(len(components)),
-        )
-        own = self._share.gather(np.einsum("bkii->bki", stamps.overlaps(each, each, kernels)))
-        leverage = (components.fluxes / self.noise[:, None] ** 2)[..., None]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            spread = np.sqrt(np.nansum((leverage * scatter[:, None, 1:]) ** 2, axis=0))
-            shifts = spread / np.nansum(leverage * components.fluxes[..., None] * own[..., 1:], 0)
-            fluxes = scatter[:, :1] / own[..., 0]
-        # Within a tight mask a component cannot move at all.
-        return Errors(
-            np.where(shifts > 0, shifts, np.inf), np.where(self._known(components), fluxes, np.nan)
-        )
+        def measure(band: int) -> list[float]:
+            pulls = (stamps.read(cube[band])[:, 0] for cube in (images.plain, sharp))
+            return [np.where(is_plain, *pulls) @ step.fluxes[band], energy(sharp[band])]
+
+        sums = observation.share.gather(observation.team.map(measure, range(observation.bands)))
+        return np.nansum(sums / noise[:, None] ** 2, axis=0)

@@ -16,12 +16,16 @@ from muffin_task.operators.convolution import FourierGrid, Psf, common, fast_len
 from muffin_task.operators.responses import Responses
 from muffin_task.operators.tiling import Tiled
 from muffin_task.runtime.cold import cold_zeros
-from muffin_task.sky.components import FREQUENCIES, WIDEST
+from muffin_task.sky.pen import FREQUENCIES
+from muffin_task.solver.components.overlaps import Overlaps, measured, spectra_of
 
-# Widths, in beams, of the blur that two high-pass filters take away. The first costs a point about
-# a fifth of its significance, and the second keeps only the longest baselines.
-SHARP, SHARPEST = 0.6, 0.2
+# The σ, in beams, of the blur that the high-pass filter takes away. It costs a point about a fifth
+# of its significance.
+SHARP = 0.6
 NEIGHBOURHOOD = 3.0  # beams; components that are closer are solved for together
+BROADEST = 3.0  # beams: the FWHM beyond which emission is diffuse
+_NARROW = 0.5  # beams: the least FWHM that positive pixels can draw
+_REACH, _LEAST_REACH = 7.0, 20  # in beams, which hold the overlap of two such, and in pixels
 _TAPER = 14.0  # Kaiser's β, whose leakage is below single precision
 
 Filter = Callable[[int, np.ndarray, np.ndarray], None]  # of a band, its image, and the output
@@ -31,6 +35,7 @@ class MatchedFilter:
     def __init__(self, observation: Observation, white: bool) -> None:
         self.observation, self.white = observation, white
         self.beam = max(observation.beam * 2 ** (white / 2), 2.0)  # FWHM in pixels
+        self.narrow = _NARROW * max(observation.beam, 2.0)
         self._gains = np.ones(observation.bands)
         if white:
             for band in observation.live_bands:
@@ -39,45 +44,43 @@ class MatchedFilter:
         height, width = (fast_length(n + int(3 * self.beam)) for n in observation.shape)
         self._grid = FourierGrid((height, width), observation.dtype)
         self._kernels: dict[float, np.ndarray] = {}
-        self._high_passes: dict[float, np.ndarray] = {}
+        self._overlaps: dict[float, Overlaps] = {}
         self._responses = Responses(observation.psf, observation.periodic, observation.dtype, False)
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
         """It may return ``residual`` itself."""
-        return self._each(self.viewer(0.0), residual) if self.white else residual
+        return self._each(self.matcher(), residual) if self.white else residual
 
     def sharpen(self, matched: np.ndarray) -> np.ndarray:
-        return self._each(self.sharpener(SHARP), matched)
+        return self._each(self.sharpener(), matched)
 
-    def viewer(self, width: float) -> Filter:
-        """The matched filter, and then the high-pass filter of that width if any."""
-        sharpen, image = self.sharpener(width), whole(self.observation.shape)
+    def matcher(self) -> Filter:
         if not self.white:
-            return sharpen
+            return lambda _, residual, out: np.copyto(out, residual)
+        image = whole(self.observation.shape)
         (kept,) = self._responses.between([(image, image)])
 
-        def view(band: int, residual: np.ndarray, out: np.ndarray) -> None:
-            matched = kept.convolution.adjoint(residual, kept.response(band))
-            matched /= self._gains[band]
-            sharpen(band, matched, out)
+        def match(band: int, residual: np.ndarray, out: np.ndarray) -> None:
+            out[...] = kept.convolution.adjoint(residual, kept.response(band))
+            out /= self._gains[band]
 
-        return view
+        return match
 
-    def sharpener(self, width: float) -> Filter:
+    def sharpener(self) -> Filter:
         """It takes out the diffuse emission. A point still peaks at its flux."""
-        if not width:
-            return lambda _, matched, out: np.copyto(out, matched)
-        grid, peaks = self._grid, self.peaks(width).tolist()
-        if width not in self._high_passes:
-            self._high_passes[width] = (self.high_pass(grid.shape, width) / grid.size).astype(
-                grid.dtype
-            )
+        response = self._sharp_response
+        peaks = self.peaks(SHARP).tolist()
 
         def sharpen(band: int, matched: np.ndarray, out: np.ndarray) -> None:
-            grid.filter(matched, self._high_passes[width], out)
+            self._grid.filter(matched, response, out)
             out *= 1 / peaks[band]
 
         return sharpen
+
+    @cached_property
+    def _sharp_response(self) -> np.ndarray:
+        grid = self._grid
+        return (self.high_pass(grid.shape, SHARP) / grid.size).astype(grid.dtype)
 
     def _each(self, function: Filter, cube: np.ndarray) -> np.ndarray:
         out, observation = cold_zeros(cube.shape, cube.dtype), self.observation
@@ -118,13 +121,32 @@ class MatchedFilter:
     def kernels(self, width: float = 0.0) -> np.ndarray:
         """The image of a point near its centre, after the high-pass filter of that width if any."""
         if width not in self._kernels:
-            reach = int(NEIGHBOURHOOD * self.beam) + WIDEST + 1
+            reach = max(int(_REACH * self.beam), _LEAST_REACH)
             near = [self.point(band, (2 * reach + 1,) * 2) for band in range(len(self._gains))]
             kernels = np.array(near)
             for _ in range(2 if width else 0):
                 kernels -= self._blur(kernels, width)
             self._kernels[width] = kernels
         return self._kernels[width]
+
+    def overlaps(self, width: float = 0.0) -> Overlaps:
+        """In all bands, after the high-pass filter of that width if any. All ranks must call it."""
+        if width not in self._overlaps:
+            kernels = self.kernels(width) / self.peaks(width)[:, None, None]
+            spectra = self.observation.share.gather(spectra_of(kernels))
+            self._overlaps[width] = Overlaps(spectra, measured(spectra))
+        return self._overlaps[width]
+
+    @cached_property
+    def plain_ratio(self) -> float:
+        """The noise of a plain image over that of its sharp one, under natural weights."""
+        overlaps = self.overlaps()
+        weights = overlaps.spectra.sum(axis=0).clip(0)
+        weights[:, 1:] *= 2  # for the other half of the plane
+        passed = self.high_pass((overlaps.side, overlaps.side), SHARP)
+        return float(
+            np.sum(passed * weights) / np.sqrt(np.sum(passed**2 * weights) * weights.sum())
+        )
 
     def point(self, band: int, shape: tuple[int, int]) -> np.ndarray:
         """The image of a point at n // 2."""

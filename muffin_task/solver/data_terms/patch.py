@@ -8,7 +8,6 @@ import numpy as np
 from muffin_task.deconvolution.norms import energy, norm
 from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.tiling import Tiled
-from muffin_task.runtime.state import ByBand, Saved, State
 from muffin_task.sky.components import Components
 from muffin_task.solver.components.fit import ComponentFit
 from muffin_task.solver.data_terms.choice import DataTerms
@@ -41,50 +40,35 @@ class Patch:
     def observation(self) -> Observation:
         return self.terms.observation
 
-    def state(self) -> State:
-        """What follows from the estimate, which the last stage overwrites."""
-        return {"data": ByBand(self.observation.data), "elsewhere": list(self.elsewhere)}
-
-    def restored(self, saved: Saved) -> "Patch":
-        terms = self.terms.with_data(saved["data"])
-        return replace(self, terms=terms, elsewhere=Elsewhere(*saved["elsewhere"]))
-
-
-class Sky(NamedTuple):
-    """As far as it is known."""
-
-    components: Components
-    diffuse: Tiled
-    support: np.ndarray  # on the atlas
-    noise: Noise
-
 
 def make_patch(
     terms: DataTerms,
     fit: ComponentFit,
-    sky: Sky,
+    components: Components,
+    diffuse: Tiled,
+    support: np.ndarray,
+    noise: Noise,
     start: np.ndarray | None,
     truth: np.ndarray | None,
 ) -> Patch:
-    """``start`` and ``truth`` are whole skies, components included."""
-    (tiling, estimate), share = sky.diffuse, terms.observation.share
-    terms, elsewhere = cut_out(terms, fit, sky.components, sky.diffuse)
+    """The ``support`` is on the atlas. ``start`` and ``truth`` are whole skies, with components."""
+    tiling, estimate = diffuse.tiling, diffuse.atlas
+    share = terms.observation.share
+    terms, elsewhere = cut_out(terms, fit, components, diffuse)
     truth_norm = 0.0
     if truth is not None:
-        drawn = fit.sky(sky.components).plane
+        drawn = fit.sky(components).plane
         truth_norm, rest = norm(share, truth), np.array([t - drawn(b) for b, t in enumerate(truth)])
         truth = tiling.gather(rest)
         beyond = max(norm(share, rest) ** 2 - norm(share, truth) ** 2, 0.0)
         elsewhere = elsewhere._replace(truth=beyond)
     if start is not None:
         # Where there is a component, the survey knows better how much of the flux is diffuse.
-        covered = tiling.gather(fit.stamps(sky.components).footprint(tiling.image))
+        covered = tiling.gather(fit.pen.stamps(components).footprint(tiling.image))
         start = np.where(covered, estimate, tiling.gather(start))
-    start, quiet = estimate if start is None else start, tiling.gather(sky.noise.quiet)
-    unevenness = sky.noise.unevenness.on(tiling)
-    return Patch(
-        terms, sky.support, quiet, unevenness, estimate, start, truth, truth_norm, elsewhere
-    )
+    start, quiet = estimate if start is None else start, tiling.gather(noise.quiet)
+    unevenness = noise.unevenness.on(tiling)
+    return Patch(terms, support, quiet, unevenness, estimate, start, truth, truth_norm, elsewhere)
 
 
 def cut_out(
@@ -95,7 +79,8 @@ def cut_out(
     residual: np.ndarray | None = None,
 ) -> tuple[DataTerms, Elsewhere]:
     """For the diffuse model's boxes, without the components. ``residual`` is what both leave."""
-    observation, (tiling, model) = terms.observation, diffuse
+    observation = terms.observation
+    tiling, model = diffuse.tiling, diffuse.atlas
     drawn, whole_base = fit.sky(components), terms.base
     base = whole_base and (lambda band: tiling.gather(whole_base(band) - drawn.plane(band)))
     if tiling.is_whole:

@@ -1,29 +1,25 @@
-"""Finding components and fitting them, in turns, while the diffuse model stays as it is."""
+"""Finding components, choosing their forms and fitting them, while the diffuse model stays."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import spatial
 
-from muffin_task.deconvolution.norms import band_mean
-from muffin_task.operators.tiling import Tiled
 from muffin_task.sky.components import Components
-from muffin_task.solver.components.fit import ComponentFit, Left
-from muffin_task.solver.detection import points
+from muffin_task.solver.components.fit import ComponentFit, Images, Left
+from muffin_task.solver.components.groups import links_within, neighbours
+from muffin_task.solver.components.surroundings import ring
+from muffin_task.solver.detection.compactness import is_compact, is_crowded
+from muffin_task.solver.detection.forms import best_forms, is_changed
+from muffin_task.solver.detection.peaks import SIDELOBES, faint_peaks, lowest_flux, sharp_peaks
+from muffin_task.solver.detection.trial import Trial
 from muffin_task.solver.detection.view import View
 
 _MOST_TURNS = 40
-_GAIN = 1.0  # in χ²; a fit that could gain less is as good as the noise allows
-_QUIETER = 0.5
-_BORROWED = 0.5  # of the flux in a beam
-_HELPFUL = 0.8  # a promotion leaves at most this part of the misfit
-
-
-class Promotion(NamedTuple):
-    kind: int = 0
-    misfit: float = np.inf  # before it
+_QUIETER = 0.5  # a fit that lowers the noise so much was only as fine as that noise asked
+_KEPT = 0.7  # of the threshold, so that a source near it does not come and go
 
 
 class Fitted(NamedTuple):
@@ -31,120 +27,169 @@ class Fitted(NamedTuple):
     view: View  # of it
 
 
+class Review(NamedTuple):
+    kept: Components  # as they were
+    new: Components  # which the diffuse model has held in whole or in part
+
+
 @dataclass(frozen=True)
 class ComponentSearch:
     fit: ComponentFit
     positive: bool
-    sky: np.ndarray  # (y, x), where there is diffuse emission
-    look: Callable[[np.ndarray, np.ndarray], View]  # at a matched cube and its sharp one
+    outline: np.ndarray  # (y, x), where there is diffuse emission
+    look: Callable[[Images], View]
     count_turn: Callable[[], None]
 
     def viewed(self, left: Left) -> Fitted:
-        return Fitted(left, self.look(self.fit.matched.apply(left.residual), left.seen))
+        return Fitted(left, self.look(left.images))
 
     def update(self, found: Fitted) -> Fitted:
-        """Components within the diffuse emission wait for `promote`, as its fit leaves peaks."""
-        found = self._refit(found)
-        if not self.fit.is_pinned:
-            found = self._grow(found, np.where(self.sky, np.float32(np.inf), np.float32(0)))
-        self.fit.noise = found.view.band_noise
-        return found
-
-    def promote(self, left: Left, model: Tiled, last: Promotion) -> tuple[Fitted, Promotion | None]:
-        """Give components what a settled diffuse model cannot do, and keep what is left of it.
-
-        A kind of proposal that did not help, or left no misfit, is not made again: no point mends
-        the misfit of a source that the image's edge cuts, or of bad calibration.
-        """
-        fit, matched, known = self.fit, self.fit.matched, left.components
-        found = self.viewed(fit.leave(left, known, model))
-        misfit = points.significant_misfit(found.view)
-        has_helped = 0 < misfit < _HELPFUL * last.misfit or last.misfit == np.inf
-        for kind in range(last.kind + (not has_helped), 2 + self.positive):
-            kept, new = self._proposals(known, model, found.view)[kind]()
-            if not len(new):
-                continue
-            rest = points.flattened(model, new, matched.beam)
-            # Until it is fitted again, what is left of the diffuse model may itself be the misfit.
-            stale = np.abs(self._look_at(matched.restored(rest)).mean_sharp)
-            stale = ndimage.maximum_filter(stale, 2 * int(matched.beam) + 1)
-            least = np.maximum(self._left_to_pixels(rest), stale)
-            # The noise is still that of the old sky, which fitted better than this start.
-            found = Fitted(fit.leave(found.left, kept + new, rest), found.view)
-            found = self._grow(self._refit(found, is_stale=True), least)
-            nearest, beam = spatial.cKDTree(new.positions).query, matched.beam
-            was, now = (nearest(c.positions)[0] < beam for c in (known, found.left.components))
-            if now.sum() > was.sum():
-                return found, Promotion(kind, misfit)
-            found = self.viewed(fit.leave(found.left, known, model))
-        return found, None
-
-    def _look_at(self, cube: np.ndarray) -> View:
-        return self.look(cube, self.fit.matched.sharpen(cube))
-
-    def _proposals(
-        self, known: Components, model: Tiled, view: View
-    ) -> list[Callable[[], tuple[Components, Components]]]:
-        """Each gives the components to keep, and new ones. What is fitted worst comes first."""
-        pen = self.fit.pen
-
-        def beside_holes() -> tuple[Components, Components]:
-            return known, points.peaks_beside_holes(self._mean(model), view, pen)
-
-        def halves() -> tuple[Components, Components]:
-            return points.split_resolved(known, view, pen, self._left_to_pixels(model))
-
-        def unresolved() -> tuple[Components, Components]:
-            cube = self.fit.matched.restored(model)
-            for plane, left in zip(cube, view.cube, strict=True):
-                plane += left
-            restored = self._look_at(cube)
-            lowest = points.lowest_flux(known, view, self.positive)
-            return known, points.find_points(restored, pen, self.sky, lowest, sidelobes=0)
-
-        return [*[beside_holes] * self.positive, halves, unresolved]
-
-    def _mean(self, model: Tiled) -> np.ndarray:
-        return model.tiling.scatter(band_mean(self.fit.matched.observation.share, model.atlas))
-
-    def _left_to_pixels(self, model: Tiled) -> np.ndarray:
-        """The misfit that diffuse pixels can take up, by borrowing from the emission there."""
-        beam = self.fit.matched.beam
-        floor = ndimage.minimum_filter(np.abs(self._mean(model)), 2 * int(beam / 2) + 1)
-        return _BORROWED * beam**2 * ndimage.maximum_filter(floor, 2 * int(beam) + 1)
-
-    def _grow(self, found: Fitted, least_misfit: np.ndarray) -> Fitted:
-        for _ in range(_MOST_TURNS):
-            (left, view), count = found, len(found.left.components)
-            lowest = points.lowest_flux(left.components, view, self.positive)
-            if len(new := points.find_points(view, self.fit.pen, ~self.sky, lowest)):
-                found = self._refit(found, new)
-            else:
-                kept, new = points.split_resolved(left.components, view, self.fit.pen, least_misfit)
-                if not len(new):
-                    break
-                found = self._refit(Fitted(self.fit.leave(left, kept + new), view), is_stale=True)
-            self.count_turn()
-            if len(found.left.components) <= count:
+        """Within the diffuse emission it only fits, since the residual there is not the sky's."""
+        found = self.refit(found)
+        seen = set()
+        for _ in range(_MOST_TURNS * (not self.fit.is_pinned)):
+            known = found.left.components
+            if (census := (len(known), known.is_gaussian.sum())) in seen:
                 break
+            seen.add(census)
+            if (start := self._proposal(known, found.view)) is None:
+                break
+            found = self.refit(found, start)
+            self.count_turn()
         return found
 
-    def _refit(
-        self, found: Fitted, new: Components | None = None, is_stale: bool = False
-    ) -> Fitted:
-        """If the view ``is_stale``, only its noise is used."""
-        fit, left = self.fit, found.left
-        fit.noise = found.view.band_noise
+    def is_lumpy(self, left: Left) -> np.ndarray:
+        """For each component, whether it is a Gaussian that has turned out to be part of more."""
+        known = left.components
+        is_lumpy = known.is_gaussian & self.outline[known.pixels]
+        if is_lumpy.any():
+            view = self.look(left.images)
+            suspects = known[is_lumpy]
+            trial = Trial(self.fit, suspects, suspects, view, view)
+            is_lumpy[is_lumpy] = ~is_compact(trial, best_forms(trial))
+        return is_lumpy
+
+    def review(self, found: Fitted) -> Review:
+        """Judge the components within the diffuse emission, and its peaks, beside that emission."""
+        matched, known = self.fit.matched, found.left.components
+        is_inside = self.outline[known.pixels]
+        if self.positive:
+            is_inside &= known.fluxes.mean(axis=0) > 0  # pixels cannot stand in for any other
+        restored = matched.restored(found.left.diffuse)
+        for plane, left in zip(restored, found.view.cube, strict=True):
+            plane += left
+        view = self.look(Images(restored, matched.sharpen(restored)))
+        inside = known[is_inside]
+        trial = Trial(self.fit, inside, inside, view, found.view)
+        forms = best_forms(trial)
+        moves = np.hypot(*(forms.parts.positions - inside.positions[forms.owners]).T)
+        stays = is_compact(trial, forms) & forms.has(moves < matched.narrow)
+        is_other = is_changed(inside, forms)
+        kept = known[~is_inside] + inside[stays & ~is_other]
+        new = forms.only(stays & is_other).parts
+        lowest = lowest_flux(known, view, self.positive)
+        peaks = sharp_peaks(view, self.outline & self.fit.pen.allowed, lowest, sidelobes=0)
+        new += self._admitted(_apart(peaks, new, matched.beam), view, found.view)
+        if self.positive:
+            # Holes show in the residual, since pixels cannot fill them.
+            is_hole = self.outline & self.fit.pen.allowed & (found.view.mean_sharp < 0)
+            holes = sharp_peaks(found.view, is_hole, lowest, sidelobes=0)
+            new += self._admitted(holes, found.view, found.view)
+        faint = faint_peaks(view, self.outline & self.fit.pen.allowed, lowest)
+        new += self._on_clear_ground(_apart(faint, kept + new, matched.beam), view, found.view)
+        return Review(kept, new[~is_crowded(kept + new, matched)[len(kept) :]])
+
+    def refit(self, found: Fitted, start: Components | None = None) -> Fitted:
+        """And drop what has faded into the noise."""
         while True:
-            left = fit.fit(left, _GAIN, new)
-            if is_stale or left is not found.left:
+            noise = found.view.band_noise
+            left = self.fit.fit(found.left, noise, start)
+            if left is not found.left:
                 found = self.viewed(left)
-            kept, noise = left.components, found.view.band_noise
-            if len(kept) and not fit.is_pinned:
-                kept = points.worth_keeping(kept, found.view, self.positive)
-            # Kernels and steps were only as fine as the noise that these very sources made.
-            if is_rough := np.nanmedian(noise / fit.noise) < _QUIETER:
-                fit.noise = noise
-            if len(kept) == len(left.components) and not is_rough:
+            kept = left.components
+            if len(kept) and not self.fit.is_pinned:
+                kept = kept[self._is_significant(kept, found.view)]
+            start = None
+            if len(kept) < len(left.components):
+                found = self.viewed(self.fit.leave(left, kept))
+            elif np.nanmedian(found.view.band_noise / noise) >= _QUIETER:
                 return found
-            left, new = fit.leave(left, kept), None
+
+    def _proposal(self, known: Components, view: View) -> Components | None:
+        """The known ones in their best forms, and then new ones; None if that changes nothing."""
+        beam = self.fit.matched.beam
+        outside = np.flatnonzero(~self.outline[known.pixels])
+        sources = known[outside]
+        forms = best_forms(Trial(self.fit, sources, sources, view, view))
+        forms = forms.only(is_changed(sources, forms))
+        changed = forms.parts
+        revised = known.replaced(outside, forms.firsts(sources)) + forms.seconds
+        lowest = lowest_flux(known, view, self.positive)
+        peaks = sharp_peaks(view, ~self.outline & self.fit.pen.allowed, lowest, SIDELOBES)
+        new = self._admitted(_apart(peaks, changed, beam), view, view)
+        faint = faint_peaks(view, ~self.outline & self.fit.pen.allowed, lowest)
+        faint = _apart(faint, known + changed + new + peaks, beam)
+        is_rim = self.outline[ring(faint, beam, self.outline.shape)].sum(axis=1) > 0
+        new += self._on_clear_ground(faint[~is_rim], view, view)
+        new = new[~is_crowded(revised + new, self.fit.matched)[len(revised) :]]
+        if not len(changed) + len(new):
+            return None
+        return revised + new
+
+    def _on_clear_ground(self, peaks: Components, view: View, residual: View) -> Components:
+        """Only there can the plain image be trusted."""
+        peaks = peaks[self.fit.is_clear(peaks, Images(view.cube, view.sharp), view.band_noise)]
+        return self._admitted(peaks, view, residual, least=1)
+
+    def _admitted(
+        self, peaks: Components, view: View, residual: View, least: float = 0
+    ) -> Components:
+        """The best forms of those that are compact, and have that significance."""
+        if not len(peaks):
+            return peaks
+        trial = Trial(self.fit, peaks, peaks.scaled(0), view, residual)
+        forms = best_forms(trial)
+        forms = forms.only(is_compact(trial, forms) & (trial.significance(forms) >= least))
+        # Two peaks can lead to one source.
+        radii = np.full(len(forms.parts), view.matched.beam / 4)
+        twins = forms.owners[links_within(forms.parts.positions, radii)]
+        later = twins[twins[:, 0] != twins[:, 1]].max(axis=1)
+        return forms.parts[~np.isin(forms.owners, later)]
+
+    def _is_significant(self, components: Components, view: View) -> np.ndarray:
+        """In any run of bands. Of those that only blending makes doubtful, the worst goes."""
+        groups = self.fit.groups(view.cube, view.band_noise)
+        labels = neighbours(components, view.matched.beam)
+        lowest = lowest_flux(components, view, self.positive)[components.pixels]
+        alone, blended = (
+            _scores(components, groups.flux_weights(components, each), lowest, view)
+            for each in (np.arange(len(components)), labels)
+        )
+        order = np.lexsort((blended, labels))
+        is_worst = np.zeros(len(components), bool)
+        is_worst[order[np.unique(labels[order], return_index=True)[1]]] = True
+        return np.where(is_worst, blended, alone) > _KEPT
+
+
+def _scores(
+    components: Components, weights: np.ndarray, lowest: np.ndarray, view: View
+) -> np.ndarray:
+    """The best significance in any run, over its threshold; 0 if the mean is clearly too low."""
+    scores = np.zeros(len(components))
+    signals = components.fluxes * np.sqrt(weights)
+    for run in (run for runs in view.runs for run in runs):
+        threshold = run.limit(view.trials) * max(run.noise(view.band_noise), view.floor(run))
+        flux = run.weights @ components.fluxes[run.bands]
+        score = np.abs(run.weights @ signals[run.bands]) / threshold
+        scores = np.maximum(scores, score * (flux > lowest))
+    scores[flux < lowest - threshold] = 0  # the last run is of all bands
+    local = view.local_noise(view.runs[-1][0], view.mean_sharp)
+    return scores * local.lowest / local.at(*components.pixels)
+
+
+def _apart(peaks: Components, others: Components, beam: float) -> Components:
+    """Those that do not lie on the body of any of the others."""
+    if not (len(peaks) and len(others)):
+        return peaks
+    distances, nearest = spatial.cKDTree(others.positions).query(peaks.positions)
+    return peaks[distances > 1.5 * np.hypot(beam, others.widths[nearest])]

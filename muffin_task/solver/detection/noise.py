@@ -10,7 +10,7 @@ from muffin_task.deconvolution.norms import band_mean
 from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.convolution import Shape
 from muffin_task.operators.tiling import Tiled
-from muffin_task.runtime.state import ByBand, Saved, State
+from muffin_task.runtime.records import Banded
 from muffin_task.solver.detection.unevenness import Unevenness
 
 _LEAST_QUIET_FRACTION = 0.25
@@ -24,20 +24,17 @@ _STOPPED, _LEAST_STOPPED = 0.1, 500
 class Uptake:
     """The part of the noise's variance that a fit has taken out."""
 
-    by_band: np.ndarray  # in the quiet pixels
+    by_band: Banded  # in the quiet pixels
     by_scale: np.ndarray  # in the whole of the bands' mean; a single value stands for all scales
 
     @classmethod
     def none(cls, bands: int) -> "Uptake":
         return cls(np.zeros(bands), np.zeros(1))
 
-    def state(self) -> State:
-        return {"by_band": ByBand(self.by_band), "by_scale": self.by_scale}
-
 
 @dataclass(frozen=True)
 class Noise:
-    levels: np.ndarray  # of this rank's bands; NaN where flagged
+    levels: Banded  # of this rank's bands; NaN where flagged
     quiet: np.ndarray  # (y, x), the pixels least touched by the fit, on which they are measured
     uptake: Uptake
     unevenness: Unevenness
@@ -46,19 +43,6 @@ class Noise:
     def even(cls, levels: np.ndarray, shape: Shape) -> "Noise":
         """The same everywhere, and untouched by any fit."""
         return cls(levels, np.ones(shape, bool), Uptake.none(len(levels)), Unevenness.none())
-
-    def state(self) -> State:
-        return {
-            "levels": ByBand(self.levels),
-            "quiet": self.quiet,
-            "uptake": self.uptake.state(),
-            "unevenness": vars(self.unevenness),
-        }
-
-    @classmethod
-    def from_saved(cls, saved: Saved) -> "Noise":
-        unevenness = Unevenness(**saved["unevenness"])
-        return cls(saved["levels"], saved["quiet"], Uptake(**saved["uptake"]), unevenness)
 
 
 def measure_noise(

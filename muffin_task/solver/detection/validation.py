@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from muffin_task.operators.tiling import Tiled, Tiling
-from muffin_task.runtime.state import ByBand, Saved, State
+from muffin_task.operators.tiling import Tiled
+from muffin_task.runtime.records import Banded
 from muffin_task.sky.components import Components
 from muffin_task.solver.detection.noise import Uptake
 from muffin_task.solver.detection.scales import Scales
@@ -30,9 +30,9 @@ class Estimate:
     error: float  # of its prediction
     flux: float
     model: Tiled
-    fitted: np.ndarray  # the unconstrained atlas, on whose residual it was judged
+    fitted: Banded  # the unconstrained atlas, on whose residual it was judged
     components: Components
-    sky: np.ndarray  # (y, x), the support
+    outline: np.ndarray  # of the support
     uptake: Uptake
 
     def is_beaten_by(self, error: float, flux: float) -> bool:
@@ -45,31 +45,11 @@ class Estimate:
         has_run_away = flux > _RUNAWAY * self.flux and not self.is_beaten_by(error, flux)
         return has_run_away or error > _WORSE * self.error
 
-    def state(self) -> State:
-        return {
-            "error": self.error,
-            "flux": self.flux,
-            "tiling": self.model.tiling.state(),
-            "model": ByBand(self.model.atlas),
-            "fitted": ByBand(self.fitted),
-            "components": vars(self.components),
-            "sky": self.sky,
-            "uptake": self.uptake.state(),
-        }
-
-    @classmethod
-    def from_saved(cls, saved: Saved) -> "Estimate":
-        model = Tiled(Tiling.from_state(saved["tiling"]), saved["model"])
-        components = Components(**saved["components"])
-        figures = saved["error"], saved["flux"]
-        uptake = Uptake(**saved["uptake"])
-        return cls(*figures, model, saved["fitted"], components, saved["sky"], uptake)
-
 
 def prediction_error(view: View, scales: Scales, uptake: Uptake) -> float:
     """In the mean of the bands. All scales count alike, and none for less than its noise."""
     run = view.runs[-1][0]
-    images = scales.images(view.mean(view.cube))
+    images = scales.images(view.mean_plain)
     residuals = np.array([np.sqrt(np.mean(np.square(image, dtype=float))) for image in images])
     # The allowance cannot tell broad emission from broad errors. A measured total flux can, since
     # a positive model then has no room for a pedestal.

@@ -145,6 +145,26 @@ class View:
             return self.sharp_means[-1][0][1]
         return self.mean(self.sharp)
 
+    @cached_property
+    def mean_plain(self) -> np.ndarray:
+        return self.mean(self.cube)
+
+    @cached_property
+    def plain_ratio(self) -> float:
+        """The noise of the plain mean over that of the sharp one."""
+        sharp = self.level(self.mean_sharp)
+        return self.level(self.mean_plain) / sharp or 1.0 if sharp else 1.0
+
+    @cached_property
+    def measured_noise(self) -> float:
+        """That of the whole sharp mean, whatever the floor, over that of its bands."""
+        return self.level(self.mean_sharp) / self.runs[-1][0].noise(self.band_noise)
+
+    def excess_noise(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The local noise of the sharp mean at those pixels, over that of its bands."""
+        run = self.runs[-1][0]
+        return self.local_noise(run, self.mean_sharp).at(y, x) / run.noise(self.band_noise)
+
     def mean(self, cube: np.ndarray) -> np.ndarray:
         """Of all bands, on every rank."""
         share, run = self.observation.share, self.runs[-1][0]

@@ -161,8 +161,8 @@ class Iteration:
     def switch_to(self, problem: Problem, data: np.ndarray) -> None:
         """Carry on from the present state, with another data term but the same dictionary."""
         self.problem, self.data = problem, data
-        count = problem.embedded.count if problem.embedded else 0
-        self.amounts = np.zeros((len(self.model), count, 3))  # c of the embedded components
+        shape = problem.embedded.shape if problem.embedded else (0, 1)
+        self.amounts = np.zeros((len(self.model), *shape))  # c of the embedded components
         self._fits = [problem.term.fit(None if n else data, x) for n, x in enumerate(self.x)]
 
     def ease_constraints(self) -> None:

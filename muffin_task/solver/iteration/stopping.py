@@ -1,6 +1,7 @@
 """The history of a run, and the checks for convergence and divergence."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -70,7 +71,6 @@ class Monitor:
         self._share = observation.share
         self._unit_squares = self._share.gather(observation.dirty_units) ** 2
         squares, self._samples = self._measure(patch.start)
-        self._peak = float(self._share.gather(np.abs(observation.data).max(axis=(1, 2))).max()) or 1
         self._truth_norm, self._elsewhere = patch.truth_norm, patch.elsewhere
         self._initial = max(squares.sum(), norm(self._share, observation.data) ** 2)
         self.inexactness = np.inf  # below ``tol`` when the data are fitted as if free of noise
@@ -78,11 +78,24 @@ class Monitor:
         self.growth = 0.0  # the residual's norm over that of the data, or of the start if larger
 
     def state(self) -> State:
-        return {"initial": self._initial, "samples": ByBand(self._samples)}
+        """The patch's data follow from its estimate, which the run overwrites."""
+        return {
+            "initial": self._initial,
+            "samples": ByBand(self._samples),
+            "data": ByBand(self._observation.data),
+            "elsewhere": list(self._elsewhere),
+        }
 
     def restore(self, saved: Saved) -> None:
         """The other figures are set by the check that follows."""
-        self._initial, self._samples = saved["initial"], saved["samples"]
+        self._initial = saved["initial"]
+        self._samples = saved["samples"]
+        self._observation.data[...] = saved["data"]
+        self._elsewhere = Elsewhere(*saved["elsewhere"])
+
+    @cached_property
+    def _peak(self) -> float:
+        return float(self._share.gather(np.abs(self._observation.data).max(axis=(1, 2))).max()) or 1
 
     def check(self, run: Iteration, movement: Movement, history: History) -> float:
         """How far the model has moved since its mark: the figure that ``tol`` bounds."""

@@ -1,12 +1,14 @@
 """The priors' weights and units, and from them the problem that is solved."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from muffin_task.deconvolution.norms import spectrum_norms
 from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.options.settings import DAUBECHIES, Settings
-from muffin_task.runtime.state import ByBand, Saved, State
+from muffin_task.runtime.records import Banded
 from muffin_task.solver.components.joint import JointSky
 from muffin_task.solver.data_terms.patch import Patch
 from muffin_task.solver.iteration.primal_dual import Iteration
@@ -30,6 +32,14 @@ _PAPER_SIGMA = 10.0
 Weights = dict[str, float]  # μ and γ, under the names that `Prior` gives them
 
 
+@dataclass(frozen=True)
+class Balance:
+    """What follows from the first estimate, which later stages overwrite."""
+
+    beta: Banded
+    typical: Weights
+
+
 class Regularisation:
     def __init__(
         self,
@@ -38,40 +48,37 @@ class Regularisation:
         estimate: np.ndarray,
         white: bool,
         noise: np.ndarray,
+        balance: Balance | None = None,
     ) -> None:
+        """The ``estimate`` is used only if there is no ``balance`` yet."""
         self._share = share = observation.share
         self.white, self.noise = white, noise
         self.band_weights = band_weights(noise, observation)
         self.scales = noise_scales(observation, white, self.band_weights, noise)
         self._settings, self._reweighting = settings, settings.applied_reweighting
         self._epsilon = self.scales.flux * share.bands**0.5
-        self._beta = observation.live.astype(float)  # a flagged band only follows the others
-
-        mu, gamma = _LOCAL_WEIGHTS if self._reweighting == "local" else _PLAIN_WEIGHTS
-        mu *= few_bands_factor(len(observation.all_live)) * len(DAUBECHIES) / len(settings.bases)
-        if self._reweighting == "paper":
-            self._beta *= paper_beta(estimate, self._dictionary(observation), self._epsilon)
-            # Make up for α and β where the flux is.
-            norms = spectrum_norms(share, estimate).astype(float)
-            mu /= share.median(self._beta[observation.live])
-            gamma *= self._epsilon + float(np.sum(norms**2) / max(norms.sum(), self._epsilon))
-        self.typical: Weights = {
-            "mu": mu * self.scales.gradient,
-            "gamma": gamma * self.scales.gradient,
-        }
-
+        self.balance = balance or self._balance(observation, estimate)
+        self.typical = self.balance.typical
         peak = share.median(observation.psf.peaks[observation.live])
         cost = observation.flux_unit**2 * (peak**2 if white else peak)
         # The paper's α and β are inverse fluxes.
         weight = cost if self._reweighting == "paper" else cost / observation.flux_unit
         self.units = Units(observation.flux_unit, cost, weight)
 
-    def state(self) -> State:
-        """What follows from the estimate, which the last stage overwrites."""
-        return {"beta": ByBand(self._beta), "typical": self.typical}
-
-    def restore(self, saved: Saved) -> None:
-        self._beta, self.typical = saved["beta"], dict(saved["typical"])
+    def _balance(self, observation: Observation, estimate: np.ndarray) -> Balance:
+        share = self._share
+        beta = observation.live.astype(float)  # a flagged band only follows the others
+        mu, gamma = _LOCAL_WEIGHTS if self._reweighting == "local" else _PLAIN_WEIGHTS
+        bases = len(self._settings.bases)
+        mu *= few_bands_factor(len(observation.all_live)) * len(DAUBECHIES) / bases
+        if self._reweighting == "paper":
+            beta *= paper_beta(estimate, self._dictionary(observation), self._epsilon)
+            # Make up for α and β where the flux is.
+            norms = spectrum_norms(share, estimate).astype(float)
+            mu /= share.median(beta[observation.live])
+            gamma *= self._epsilon + float(np.sum(norms**2) / max(norms.sum(), self._epsilon))
+        gradient = self.scales.gradient
+        return Balance(beta, {"mu": mu * gradient, "gamma": gamma * gradient})
 
     def starting_weights(self) -> Weights:
         settings = self._settings
@@ -122,7 +129,7 @@ class Regularisation:
 
     def prior(self, patch: Patch, dictionary: Dictionary, weights: Weights) -> Prior:
         estimate = patch.estimate
-        prior = Prior(weights["mu"], weights["gamma"], self._beta)
+        prior = Prior(weights["mu"], weights["gamma"], self.balance.beta)
         if self._reweighting == "paper":
             prior.alpha = paper_alpha(self._share, estimate, self._epsilon)
         elif self._reweighting == "local":

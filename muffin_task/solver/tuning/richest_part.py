@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from muffin_task.deconvolution.norms import norm, spectrum_norms
+from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.convolution import Box, Shape, common, moved, shape_of
 from muffin_task.operators.smoothing import blur
 from muffin_task.operators.tiling import Tiling
@@ -21,11 +22,10 @@ _LEAST_SAMPLES = 75  # beams in all bands; half of what the typical weights coun
 _WORTHWHILE = 1.5  # the whole cube is used unless it is this much larger
 
 
-def is_too_little_to_tune(whole: Patch, noise: float) -> bool:
+def is_too_little_to_tune(estimate: np.ndarray, observation: Observation, noise: float) -> bool:
     """Whether so few beams stand above the noise that the typical weights would prevail anyway."""
-    observation = whole.observation
     area = BEAM_AREA * observation.beam**2
-    brightness = area * blur(np.abs(whole.estimate), observation.beam / FWHM_PER_SIGMA)
+    brightness = area * blur(np.abs(estimate), observation.beam / FWHM_PER_SIGMA)
     counts = observation.share.gather(np.count_nonzero(brightness > noise, axis=(1, 2)))
     return bool(counts.sum() < _LEAST_SAMPLES * area)
 
