@@ -15,6 +15,7 @@ from muffin_task.formats.casa_image.writer import write_like
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.spelling import spelled
+from muffin_task.sky.model import SkyModel
 from muffin_task.visibilities.bands import DEFAULT_COUNT
 from muffin_task.visibilities.dataset import suggest_cell
 from muffin_task.visibilities.spectral_frame import channels_of
@@ -40,8 +41,9 @@ class Tclean:
         }
         self._run()
 
-    def residual(self, index: int, model: np.ndarray, _: object) -> np.ndarray:
-        """Of one polarisation. tclean takes a band as flat, so the model's parts are of no use."""
+    def residual(self, index: int, sky: SkyModel, _: object) -> np.ndarray:
+        """Of one polarisation. tclean takes a band as flat, and predicts from pixels alone."""
+        model = sky.pixels
         cube = formats.open_cube(self._residual)
         self._predict([model * (n == index) for n in range(len(cube.stokes))], "none")
         return cube.read(index, model.dtype)

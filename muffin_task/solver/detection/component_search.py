@@ -97,6 +97,8 @@ class ComponentSearch:
             new += self._admitted(holes, found.view, found.view)
         faint = faint_peaks(view, self.outline & self.fit.pen.allowed, lowest)
         new += self._on_clear_ground(_apart(faint, kept + new, matched.beam), view, found.view)
+        # What the edge cuts may be any part of the emission.
+        new = new[self.fit.pen.to_edge(new) >= matched.narrow]
         return Review(kept, new[~is_crowded(kept + new, matched)[len(kept) :]])
 
     def refit(self, found: Fitted, start: Components | None = None) -> Fitted:
