@@ -13,6 +13,7 @@ _AROUND = 6.0  # beams, within which the scatter is measured and a source's erro
 _CLOSE = 2.0  # beams, beyond which those errors fall with the distance
 _LARGEST_ERROR = 0.1  # of the brightness nearby; no usable calibration or fit leaves more
 _SMOOTHING = 1.3  # σ in beams, for negative emission that is faint in every beam
+_PLAIN = 5.0  # σ in a beam
 
 
 class Blemishes(NamedTuple):
@@ -41,6 +42,14 @@ def faint_negative(residual: np.ndarray, noise: float, sky: np.ndarray, beam: fl
     smooth = ndimage.gaussian_filter(residual, sigma)
     least = noise / (2 * np.sqrt(np.pi) * sigma)  # what white noise would leave
     return _negative(smooth, max(level_of(smooth), least), sky, beam, sigma)
+
+
+def faint_part(sky: np.ndarray, noise: float, beam: float) -> float:
+    """Of the flux, in emission that no single beam shows plainly."""
+    sigma = beam / FWHM_PER_SIGMA
+    brightness = 2 * np.pi * sigma**2 * np.abs(ndimage.gaussian_filter(sky, sigma))
+    faint = brightness[brightness < _PLAIN * noise]
+    return float(faint.sum(dtype=float) / (brightness.sum(dtype=float) or 1))
 
 
 def level_of(image: np.ndarray) -> float:

@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from muffin_task.deconvolution.blemishes import Blemishes, faint_negative, find_blemishes, level_of
+from muffin_task.deconvolution.blemishes import (
+    Blemishes,
+    faint_negative,
+    faint_part,
+    find_blemishes,
+    level_of,
+)
 from muffin_task.deconvolution.interference import excess_noise
 from muffin_task.deconvolution.misfit import Audit, Misfit
 from muffin_task.deconvolution.noise import rounding
@@ -22,9 +28,7 @@ logger = logging.getLogger(__name__)
 # In σ. Sources just under the threshold of detection reach 8; a hole can only be chance, up to 6.
 _PEAK, _HOLE = 10.0, 7.0
 _NOISY = 2.0  # times the thermal noise; channels that a correlator has smoothed give up to 1.6
-# Of a baseline's gain. From here on, false islands can hold a tenth of the flux of a small array's
-# image, although its noise looks thermal.
-_LARGE_GAIN_ERROR = 0.05
+_MOST_AT_RISK = 0.05  # of the flux, as for the scales that the array hardly sees
 _MOST_UNSEEN = 0.25  # of the flux; the priors bring back only about two thirds of it
 _LARGEST_GAIN_ERROR = 1.0  # beyond it the model is less than what it leaves
 _NEAR_ROUNDING = 2.0  # a noise within this factor of the rounding errors is set by them
@@ -68,7 +72,9 @@ def judge(
 
     with quietly():
         kernel = inspect_psf(psf, share)
-    found = _blemishes(task, result, mean, kernel.peaks, beam_width(kernel, psf.shape[1:], share))
+    beam = beam_width(kernel, psf.shape[1:], share)
+    sky = weighted_sum(share, result.model, mean.weights[share.slice] * kernel.peaks)
+    found = _blemishes(task, result, mean, sky, kernel.peaks, beam)
     floors = _rounding_errors(task, result, kernel.peaks)
     thermal = np.full(share.bands, np.nan) if audit is None else share.gather(audit.thermal)
     warnings += _name_rounded(task, result, floors, thermal)
@@ -84,7 +90,8 @@ def judge(
     faults = []
     if audit is not None and np.isfinite(least := mean.noise_of(np.maximum(thermal, floors))):
         result = replace(result, thermal_ratio=mean.noise / (least or mean.noise))
-        faults = _name_faults(result, audit.total(share, counted), found)
+        misfit = audit.total(share, counted)
+        faults = _name_faults(result, misfit, found, _flux_at_risk(misfit, sky, mean.noise, beam))
     if not is_negative:  # whose sidelobes would pass for any of these
         warnings += faults or _name_structure(found, has_major_cycles)
     return _logged(result)
@@ -100,12 +107,11 @@ def _mean_of(task: Task, result: Result, counted: np.ndarray) -> _Mean:
 
 
 def _blemishes(
-    task: Task, result: Result, mean: _Mean, peaks: np.ndarray, beam: float
+    task: Task, result: Result, mean: _Mean, sky: np.ndarray, peaks: np.ndarray, beam: float
 ) -> Blemishes:
     """The worst of any band, and of their mean."""
     share = task.share
     weights = mean.weights[share.slice]
-    sky = weighted_sum(task.share, result.model, weights * peaks)
     of_mean = find_blemishes(mean.residual, mean.noise, sky, beam)
     faint = faint_negative(mean.residual, mean.noise, sky, beam)
     by_band = [
@@ -169,12 +175,21 @@ def _name_unseen(task: Task, result: Result, shortest: np.ndarray) -> list[str]:
     ]
 
 
-def _name_faults(result: Result, misfit: Misfit, found: Blemishes) -> list[str]:
+def _flux_at_risk(misfit: Misfit, sky: np.ndarray, noise: float, beam: float) -> float:
+    """The part that errors of gain may have made or taken, even if the image's noise is thermal.
+
+    The total flux rests on a few short baselines, and the fit makes faint islands of the errors.
+    """
+    if not 0 < misfit.gain_error < _LARGEST_GAIN_ERROR:
+        return 0.0
+    return misfit.gain_error + faint_part(sky, noise, beam)
+
+
+def _name_faults(result: Result, misfit: Misfit, found: Blemishes, at_risk: float) -> list[str]:
     """From the visibilities, if the image has suffered and they show why."""
     ratio = result.thermal_ratio or 0.0
     is_spoilt = ratio > _NOISY or max(found.error, found.other) > _PEAK
-    loses_flux = _LARGE_GAIN_ERROR < misfit.gain_error < _LARGEST_GAIN_ERROR
-    if not (ratio > _NOISY or (misfit.excess and (is_spoilt or loses_flux))):
+    if not (ratio > _NOISY or (misfit.excess and is_spoilt) or at_risk > _MOST_AT_RISK):
         return []
     symptom = f"the noise is {ratio:.1f} times the thermal noise"
     if (worst := max(found.error, found.other)) > _PEAK:

@@ -37,7 +37,7 @@ def test_sparse_vlbi_with_no_option(shared_data, tmp_path):
     assert result.support.mean() < 0.05
 
 
-@pytest.mark.parametrize("seed", [1, 4, 14, 18, 131, 143])
+@pytest.mark.parametrize("seed", [1, 4, 14, 18, 131, 143, 190])
 def test_a_random_observation_is_right_or_warns_and_never_runs_away(seed, tmp_path):
     drawn = draw_observation(tmp_path / "a.ms", seed)
     name, value = drawn.options
@@ -45,4 +45,5 @@ def test_a_random_observation_is_right_or_warns_and_never_runs_away(seed, tmp_pa
     error = np.mean(result.model.sum(axis=(1, 2))) / drawn.flux - 1
     assert abs(error) < 0.1 or result.warnings
     assert error < 1
-    assert ("calibration of about" in str(result.warnings)) == (drawn.phase_error > 3)
+    is_spoilt = drawn.phase_error > 3 or drawn.gain_noise > 3
+    assert ("calibration of about" in str(result.warnings)) == is_spoilt
