@@ -5,11 +5,19 @@ import pytest
 from scipy import ndimage
 
 from muffin_task import deconvolve
+from muffin_task.operators.tiling import Tiled, Tiling
+from muffin_task.sky.components import Components
 from muffin_task.solver.components.matched_filter import MatchedFilter
+from muffin_task.solver.data_terms.choice import DataTerms
+from muffin_task.solver.detection.coarse_fit import CoarseFit
+from muffin_task.solver.detection.noise import Noise
 from muffin_task.solver.detection.scales import Scales
 from muffin_task.solver.detection.support import with_whole_islands
+from muffin_task.solver.detection.uptake import UptakeProbe
+from muffin_task.solver.iteration.step_sizes import AdaptiveSteps
+from muffin_task.solver.state import empty_sky
 from tests.simulated import galaxy, observe, observe_sources
-from tests.solver.observations import observation_of
+from tests.solver.observations import component_fit, observation_of
 
 QUICK = {"tuning": "none", "threads": 1}
 NOISE = 1e-3
@@ -63,7 +71,7 @@ def test_a_continuum_takes_only_the_islands_that_it_mostly_covers():
     assert with_whole_islands(part, sky).tolist() == [[1, 1, 1, 0, 1, 0, 0, 0, 0]]
 
 
-@pytest.mark.parametrize(("fringes", "is_seen"), [(0.1, True), (1.2, False)])
+@pytest.mark.parametrize(("fringes", "is_seen"), [(0.1, True), (0.6, False), (1.2, False)])
 def test_a_baseline_with_a_fringe_across_the_image_is_no_zero_spacing(fringes, is_seen):
     y, x = np.indices((128, 128)) - 64
     longer = np.random.default_rng(0).uniform(0.05, 0.2, (30, 2))
@@ -71,3 +79,20 @@ def test_a_baseline_with_a_fringe_across_the_image_is_no_zero_spacing(fringes, i
     psf = np.mean([np.cos(2 * np.pi * (u * x + v * y)) for u, v in waves], axis=0)[None]
     observation = observation_of(psf[:, 32:96, 32:96], psf, False)
     assert Scales(MatchedFilter(observation, False), True).sees_total_flux == is_seen
+
+
+def test_the_coarse_fit_starts_again_on_another_atlas():
+    data = observe_sources([(32, 32, 1, 0, 2)], NOISE, bands=2)
+    fit = component_fit(data)
+    observation = fit.matched.observation
+    probe = UptakeProbe(observation, Scales(fit.matched, True), False, 0)
+    coarse = CoarseFit(DataTerms.of(observation, None), fit, True, probe, AdaptiveSteps())
+    noise = Noise.even(np.full(2, NOISE / observation.flux_unit), observation.shape)
+    for radius in (20, 9):
+        outline = np.hypot(*(np.indices((64, 64)) - 32)) < radius
+        empty = empty_sky(observation, Tiling.around(outline))
+        left = fit.start(Components.none(2), empty, with_sharp=True)
+        coarse.start_again()
+        support = Tiled.of(outline[None], empty.tiling)
+        model = coarse.run(empty, left, support, noise, False, lambda _: None).model
+        assert model.plane(0).sum() * observation.flux_unit == pytest.approx(1, abs=0.3)

@@ -86,6 +86,7 @@ class CoarseFit:
         """From whatever model it is next given."""
         self._run = self._twin = None
         self._saved = {}
+        self.steps.forget_run()
 
     def run(
         self,

@@ -85,10 +85,12 @@ def _taper(shape: tuple[int, ...]) -> np.ndarray:
 def _zero_spacing(psf: np.ndarray) -> float:
     """Its weight, over the weighted mean of those of all spatial frequencies.
 
-    It takes the whole PSF: on the image alone, a baseline with one fringe across would pass for it.
+    It shows under any window. A baseline with one fringe across the PSF shows only under the taper,
+    and the leakage of longer ones only without it.
     """
     tapered = psf * _taper(psf.shape)
-    return float(tapered.sum() * tapered.max() / np.sum(tapered**2))
+    total = min(psf.sum(), tapered.sum())
+    return float(total * tapered.max() / np.sum(tapered**2))
 
 
 def _highest_sidelobe(point: np.ndarray, positive: bool) -> float:

@@ -210,7 +210,6 @@ class Survey:
             state.diffuse = state.diffuse.on(tiling)
             left = replace(left, diffuse=left.diffuse.on(tiling))
             self._coarse.start_again()
-            self._coarse.steps.forget_run()
         is_probed = self._scales.spread * state.outline.mean() > _LEAST_FREEDOM
         confined = Tiled.of(support, tiling)
         fit = self._coarse.run(state.diffuse, left, confined, state.noise, is_probed, self._count)

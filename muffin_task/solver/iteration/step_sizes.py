@@ -113,7 +113,7 @@ class AdaptiveSteps:
         return float(1 / self._duals.sum())
 
     def forget_run(self) -> None:
-        """The next one has other shapes."""
+        """The next one has other duals, perhaps of other shapes."""
         self._marks = None
 
     def run_epoch(self, run: Iteration, length: int, twin: Iteration | None = None) -> None:
