@@ -221,6 +221,7 @@ def test_the_commands_of_casashell(casa_images, tmp_path, casa_log):
         "default(muffin)",
         f"imagename = {name!r}",
         "niter = 7",
+        "components = 'none'",  # or nothing in this sky is left to iterate on
         "inp",
         "go",
         "tput(muffin, 'mine.last')",

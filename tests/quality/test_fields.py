@@ -10,8 +10,8 @@ from tests.scenarios import unpack
 pytestmark = pytest.mark.quality
 
 
-def imaged(fields, name, known=None):
-    result = image(f"{name}.ms", out="m", **fields.make(name, 2, known or fields.FIELDS))
+def imaged(fields, name, known=None, seed=2):
+    result = image(f"{name}.ms", out="m", **fields.make(name, seed, known or fields.FIELDS))
     return result, fields.score(name, "m")
 
 
@@ -33,8 +33,8 @@ def test_a_line_has_its_flux_and_no_continuum(tools):
     assert result.residual[inside].std() > 0.85 * result.residual[~inside].std()
 
 
-@pytest.mark.parametrize("gain_error", [0, 0.01])
-def test_a_deep_field_has_its_sources_and_no_others(tools, gain_error):
+@pytest.mark.parametrize(("gain_error", "seed"), [(0, 2), (0.01, 2), (0.01, 5)])
+def test_a_deep_field_has_its_sources_and_no_others(tools, gain_error, seed):
     fields = tools[0]
 
     def small(rng):
@@ -43,11 +43,15 @@ def test_a_deep_field_has_its_sources_and_no_others(tools, gain_error):
         options = {"steps": 12, "gain_error": gain_error, "points": points}
         return fields.Field("meerkat", -35, frequencies, 192, 1.5, 4, 7e-6, **options)
 
-    result, score = imaged(fields, "small", {"small": small})
+    result, score = imaged(fields, "small", {"small": small}, seed)
     truth, found = np.load("small.truth.npz")["points"], result.components
     apart = np.hypot(found.y[:, None] - truth[:, 0], found.x[:, None] - truth[:, 1])
-    assert np.count_nonzero(apart.min(axis=1) > 2) <= (5 if gain_error else 2)
-    assert np.count_nonzero(apart.min(axis=0) < 1) >= (15 if gain_error else 21)
+    is_false = apart.min(axis=1) > 2
+    # Errors of gain are real structure in the data around the brightest source, at their own level.
+    is_artefact = (apart[:, 0] < 30) & (np.abs(found.flux.mean(axis=1)) < gain_error * 0.3)
+    assert np.count_nonzero(is_false & ~is_artefact) <= 2
+    assert np.abs(found.flux[is_false].mean(axis=1)).max(initial=0) < 0.01 * 0.3
+    assert np.count_nonzero(apart.min(axis=0) < 1) >= (20 if gain_error else 21)
     assert bool(result.warnings) == bool(gain_error)
     assert gain_error or score["worst"] < 10
 

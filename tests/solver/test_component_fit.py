@@ -10,6 +10,8 @@ from muffin_task.sky.components import Components, shapes_of
 from muffin_task.sky.stamps import TERMS
 from muffin_task.solver.components.errors import errors_of, noise_overlaps
 from muffin_task.solver.components.groups import neighbours
+from muffin_task.solver.components.last_fit import last_fit
+from muffin_task.solver.state import SolverState
 from tests.simulated import convolve, observe_components
 from tests.solver.observations import component_fit, nothing_diffuse
 
@@ -93,3 +95,26 @@ def test_wide_components_have_neighbours_further_off():
     points = Components.at([[10, 10], [10, 22], [10, 28]], np.ones((1, 3)))
     assert neighbours(points, beam=3).tolist() == [0, 1, 1]
     assert neighbours(replace(points, shapes=np.tile([4.0, 4, 0], (3, 1))), 3).tolist() == [0] * 3
+
+
+def left_by(truth, start):
+    fit = component_fit(observe_components(truth, NOISE))
+    unit = fit.matched.observation.flux_unit
+    left = fit.start(start.scaled(1 / unit), nothing_diffuse(fit), with_sharp=False)
+    return fit, left, np.full(2, NOISE / unit), unit
+
+
+def test_what_no_source_can_explain_makes_no_twins():
+    dipole = Components.at([[30.01, 30.3], [29.99, 30.3]], [[40, -40]] * 2)
+    start = Components.at([[31, 30.3], [29, 30.3]], [[0.4, -0.4]] * 2)
+    fit, left, noise, unit = left_by(dipole, start)
+    found = fit.fit(left, noise, left.components).components
+    assert np.abs(unit * found.fluxes).max() < 4
+
+
+def test_blended_points_are_not_put_on_one_pixel():
+    pair = Components.at([[30.3, 30.3], [30.35, 30.22]], [[0.8, 0.2]] * 2)
+    fit, left, noise, _ = left_by(pair, pair)
+    state = SolverState.blank(fit.matched.observation, white=False)
+    state = replace(state, components=left.components, diffuse=left.diffuse, flux_noise=noise)
+    assert np.abs(last_fit(fit, state)[0].residual).max() < 5 * noise[0]

@@ -10,7 +10,7 @@ from muffin_task.operators.convolution import fast_length
 from muffin_task.sky.beam import FWHM_PER_SIGMA
 from muffin_task.sky.components import Components, principal_axes, variance_along
 from muffin_task.solver.components.fit import ComponentFit
-from muffin_task.solver.components.groups import Groups, freedom, neighbours
+from muffin_task.solver.components.groups import Covariance, Groups, freedom, neighbours
 from muffin_task.solver.components.overlaps import Overlaps, spectra_of
 
 _LARGEST_SIDE = 384  # of the part of the image that gives the noise's spectrum
@@ -21,6 +21,7 @@ _OUTLYING = 4.0  # σ; what is higher is no noise
 
 class Errors(NamedTuple):
     positions: np.ndarray  # (component, 2)
+    lone_positions: np.ndarray  # the same, if its neighbours stay as they are
     shapes: np.ndarray  # (component, 3, 3): their covariance
     hinted: np.ndarray  # (component, 3): the shape that a point would get if it were free
     fluxes: np.ndarray  # (band, component); NaN where there are no data
@@ -67,14 +68,23 @@ def errors_of(
     alone = groups.covariance(components, everything, each, scatter)
     is_gaussian = components.is_gaussian[:, None, None]
     shapes = np.where(is_gaussian, fitted.geometry, alone.geometry)[:, 2:, 2:]
-    positions = np.sqrt(np.einsum("kii->ki", fitted.geometry)[:, :2].clip(0))
     # Where it does not live, a point would have been seen to within the noise.
     fluxes = np.where(components.lives, np.sqrt(fitted.fluxes.clip(0)), noise[:, None])
     hinted = np.zeros_like(components.shapes)
     is_point = ~components.is_gaussian
     points = Groups(components, components, everything, each).part(is_point)
     hinted[is_point] = groups.solve(points).components.shapes
-    return Errors(positions, shapes, hinted, np.where(groups.has_data(components), fluxes, np.nan))
+    return Errors(
+        positions=_of_positions(fitted),
+        lone_positions=_of_positions(alone),
+        shapes=shapes,
+        hinted=hinted,
+        fluxes=np.where(groups.has_data(components), fluxes, np.nan),
+    )
+
+
+def _of_positions(covariance: Covariance) -> np.ndarray:
+    return np.sqrt(np.einsum("kii->ki", covariance.geometry)[:, :2].clip(0))
 
 
 def shape_errors(shapes: np.ndarray, errors: Errors) -> dict[str, np.ndarray]:

@@ -24,6 +24,9 @@ from muffin_task.solver.components.overlaps import Overlaps
 _MOST_STEPS = 30
 _LEAST_DAMPING, _MOST_DAMPING = 1e-7, 1e2
 _RIDGE = 1e-9  # it keeps two components at one place solvable
+# Of a flux's variance, as between two points 0.08 beams apart. Nearer ones can imitate any error of
+# the data, as twins with huge fluxes of opposite signs.
+_MOST_BLENDED = 30.0
 _SETTLED = 0.1  # a fall in χ² that is not worth another step
 _LONGEST_SHIFT = 0.5  # σ of a component's image, over which that is about linear in its position
 
@@ -101,6 +104,7 @@ class _Placed(NamedTuple):
     held_costs: np.ndarray
     gradient: np.ndarray  # (group, parameter)
     hessian: np.ndarray  # (group, parameter, parameter), with the fluxes following
+    blending: np.ndarray  # by group: the most by which it multiplies the variance of a flux
 
 
 @dataclass(frozen=True)
@@ -127,13 +131,22 @@ class GroupFit:
         return Solution(solved, costs, held_costs)
 
     def flux_weights(self, components: Components, labels: np.ndarray) -> np.ndarray:
-        """``(band, component)``: 1 for a lone point, and less for what is wider or blended."""
+        """``(band, component)``: 1 for a lone point, and less for what is wider or blended.
+
+        Neighbours can trade flux by moving, and that counts too.
+        """
         weights = np.empty(components.fluxes.shape)
         for members in batches(labels):
             own = components[members.ravel()]
-            blocks = self._blocks(self.overlaps, own, own, members.shape[1], (1, 1))
+            size = members.shape[1]
+            terms = 1 if size == 1 else 3
+            blocks = self._blocks(self.overlaps, own, own, size, (terms, terms))
             inverse = _inverse(blocks[..., 0, :, 0], _RIDGE)
-            variances = np.einsum("bgii->bgi", inverse)
+            changes = _changes(blocks, inverse, own.fluxes)
+            spread = _inverse(_projected(blocks, changes, self._weights), _RIDGE)
+            following = changes[:, :, ::terms]
+            traded = np.einsum("b,bgip,bgip->bgi", self._weights, following @ spread, following)
+            variances = np.einsum("bgii->bgi", inverse) + traded
             weights[:, members] = 1 / np.where(variances > 0, variances, np.inf)
         return weights
 
@@ -197,11 +210,12 @@ class GroupFit:
             moved = self._moved(best.components[members[active].ravel()], steps[is_worth], size)
             trial = self._place(held[members[active].ravel()], moved, size, terms)
             gains = np.sum(best.costs[active] - trial.costs, axis=1)
-            better = gains > 0
+            is_apart = trial.blending <= np.maximum(best.blending[active], _MOST_BLENDED)
+            better = (gains > 0) & is_apart
             taken = trial.components[np.repeat(better, size)]
             components = best.components.replaced(members[active[better]].ravel(), taken)
             best = best._replace(components=components)
-            for name in ("costs", "gradient", "hessian"):
+            for name in ("costs", "gradient", "hessian", "blending"):
                 getattr(best, name)[active[better]] = getattr(trial, name)[better]
             raised = np.maximum(30 * damping[active], 1e-4)
             damping[active] = np.where(better, damping[active] / 10, raised)
@@ -258,7 +272,8 @@ class GroupFit:
         gradient = np.einsum("b,bgi,bgia->gia", weights, fluxes, pulls[..., 1:])
         fitted = replace(trial, fluxes=fluxes.reshape(trial.fluxes.shape))
         hessian = _projected(blocks, _changes(blocks, inverse, fitted.fluxes), weights)
-        return _Placed(fitted, costs, held_costs, gradient.reshape(shape[1], -1), hessian)
+        blending = np.einsum("bgii,bgii->bgi", inverse, blocks[..., 0, :, 0]).max(axis=(0, 2))
+        return _Placed(fitted, costs, held_costs, gradient.reshape(shape[1], -1), hessian, blending)
 
 
 def _changes(blocks: np.ndarray, inverse: np.ndarray, fluxes: np.ndarray) -> np.ndarray:

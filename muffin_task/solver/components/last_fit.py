@@ -20,8 +20,10 @@ def last_fit(fit: ComponentFit, state: SolverState) -> tuple[Left, Errors]:
     scatter = noise_overlaps(fit, left.images.plain, state.noise.quiet)
     errors = errors_of(fit, held, left.images.plain, noise, scatter)
     shifts = np.rint(held.positions) - held.positions
+    # Blended points may move far, but only in step with each other, which this move is not.
     # Within a tight mask a component cannot move at all, and has no error.
-    offsets = np.divide(shifts, errors.positions, where=errors.positions > 0, out=0 * shifts)
+    leeway = errors.lone_positions
+    offsets = np.divide(shifts, leeway, where=leeway > 0, out=0 * shifts)
     is_snapped = np.sum(offsets**2, axis=1) <= _SAME_PLACE
     is_snapped &= ~held.is_gaussian & (not fit.is_pinned)
     shifts *= is_snapped[:, None]
