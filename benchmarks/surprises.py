@@ -9,7 +9,7 @@ from benchmarks.common import heading, row
 from benchmarks.contests import scratch, tool
 from tests.random_observations import Drawn, draw_observation
 
-SEEDS = range(100, 200)
+CONSULTED, UNSEEN = range(100, 200), range(200, 300)  # seeds, in choosing the defaults
 WRONG, RIGHT = 0.10, 0.03  # errors of the total flux
 SLOW = 10  # times the median
 
@@ -95,4 +95,5 @@ def report(runs: Sequence[Run]) -> None:
 
 
 def main() -> None:
-    report([run_one(seed) for seed in SEEDS])
+    for seeds in (CONSULTED, UNSEEN):
+        report([run_one(seed) for seed in seeds])

@@ -198,7 +198,8 @@ def _name_faults(result: Result, misfit: Misfit, found: Blemishes, at_risk: floa
         return [
             f"{symptom}. The cause looks like interference: "
             f"{misfit.wild_samples / misfit.samples:.2%} of the visibilities hold most of the "
-            "misfit. Flag them"
+            "misfit. Flag them, unless they are the shortest baselines: then it is broad emission, "
+            "which the model lacks"
         ]
     if misfit.gain_error >= _LARGEST_GAIN_ERROR:
         return [

@@ -47,3 +47,10 @@ def test_a_random_observation_is_right_or_warns_and_never_runs_away(seed, tmp_pa
     assert error < 1
     is_spoilt = drawn.phase_error > 3 or drawn.gain_noise > 3
     assert ("calibration of about" in str(result.warnings)) == is_spoilt
+
+
+def test_a_point_is_not_hidden_by_its_own_sidelobes(tmp_path):
+    drawn = draw_observation(tmp_path / "a.ms", 148)  # five points, seven antennas and no faults
+    result = image(tmp_path / "a.ms", robust=0.9)
+    assert result.components.flux.mean(axis=1).sum() == pytest.approx(drawn.flux, rel=0.01)
+    assert result.warnings == []

@@ -21,17 +21,23 @@ def sharp_peaks(view: View, where: np.ndarray, lowest: np.ndarray, sidelobes: fl
     """
     observation = view.observation
     share, rim = observation.share, view.matched.rim
+    own_scatter = view.own_scatter()
 
     def search(mean: tuple[Run, np.ndarray, Image | None]) -> list[Any]:
         run, image, rims = mean
         allowed = where if rims is None else where & (rims() == 0)
         limit = run.limit(view.trials)
         highest = np.abs(image).max(where=allowed, initial=0)
-        least = max(limit * view.least_noise(run, image), sidelobes * highest)
+        least_noise = view.least_noise(run, image)
+        least = max(limit * least_noise, sidelobes * highest)
         y, x = _maxima(image, allowed, least, lowest, view.matched.beam)
         if not len(y):
             return []
-        scores = np.abs(image[y, x]) / view.local_noise(run, image).at(y, x)
+        heights = np.abs(image[y, x])
+        # The highest peak is no sidelobe, and under a sparse array its own would hide it.
+        own = own_scatter * heights * (heights == np.abs(image).max())
+        variances = view.local_noise(run, image).at(y, x) ** 2 - own**2
+        scores = heights / np.sqrt(np.maximum(variances, least_noise**2))
         return np.column_stack([-scores, _between_pixels(image, y, x)])[scores > limit].tolist()
 
     means = []

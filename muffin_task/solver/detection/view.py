@@ -16,7 +16,7 @@ from scipy import ndimage
 from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.runtime.share import precise_sum
 from muffin_task.runtime.team import by_rows
-from muffin_task.solver.components.matched_filter import MatchedFilter
+from muffin_task.solver.components.matched_filter import SHARP, MatchedFilter
 from muffin_task.solver.detection.far_sidelobes import FarSidelobes
 from muffin_task.solver.detection.noise import Noise
 from muffin_task.solver.detection.unevenness import Unevenness
@@ -25,6 +25,7 @@ _FALSE_ALARMS = 0.025  # at most, in a search of pure noise at one scale and one
 _GROWTH = 4  # of the runs' lengths
 _WINDOW = 6  # beams on a side: wide enough that a source does not raise its own local noise
 _WINDOW_SCATTER = 1.25  # what chance makes of the noise in so few beams
+_SAMPLED_BANDS = 4
 
 _STRIP = 1 << 16  # pixels, whose sums stay in the cache
 
@@ -190,6 +191,17 @@ class View:
             by_rows(measure, len(windows), windows.size)
             self._local[key] = np.maximum(scatter / _WINDOW_SCATTER, self.least_noise(run, sharp))
         return LocalNoise(self._local[key], stride * side // 2, self.far_sidelobes.sharp)
+
+    def own_scatter(self) -> float:
+        """The local noise from a unit point's own sidelobes. All ranks must call it."""
+        kernels = self.matched.kernels(SHARP)
+        middle = kernels.shape[1] // 2
+        reach = int(_WINDOW * self.matched.beam / 2)
+        near = slice(middle - reach, middle + reach)
+        bands = self.observation.sample(_SAMPLED_BANDS)
+        peaks = self.matched.peaks(SHARP)
+        scatters = [robust_rms(kernels[band, near, near]) / peaks[band] for band in bands]
+        return self.observation.share.median(scatters) / _WINDOW_SCATTER
 
     def unevenness(self) -> Unevenness:
         """From the mean of the bands, in which errors that they share stand out most."""
