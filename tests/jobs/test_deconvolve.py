@@ -135,8 +135,9 @@ def test_missing_pixels_stay_out_of_the_noise_and_the_fit(filler, white):
     assert snr(result.model, sky, 1.5) > 35
 
 
-def test_scattered_missing_pixels_keep_the_flux(data):
-    dirty = np.where(np.random.default_rng(0).random(data.sky.shape) < 0.02, np.nan, data.dirty)
+@pytest.mark.parametrize("seed", range(2))
+def test_scattered_missing_pixels_keep_the_flux(data, seed):
+    dirty = np.where(np.random.default_rng(seed).random(data.sky.shape) < 0.02, np.nan, data.dirty)
     result = deconvolve(dirty, data.psf, threads=1)
     assert result.noise_model == "interferometer"
     assert snr(result.model, data.sky, 1.5) > 30

@@ -198,3 +198,10 @@ def test_a_blank_rim_that_closes_in_with_frequency_makes_no_components():
     assert outer.flux[0] == pytest.approx([0.05, 0.05, 0, 0], abs=2e-3)
     assert np.isnan(outer.flux_error[0]).tolist() == [False, False, True, True]
     assert len(result.components) <= 3
+
+
+def test_scattered_blanks_change_no_component():
+    data = observe_sources([CORE, (50.5, 14.1, 0.3, 0, 1.2)], NOISE)
+    is_blank = np.random.default_rng(1).random(data.dirty.shape) < 0.1
+    found = solve(data._replace(dirty=np.where(is_blank, np.nan, data.dirty))).components
+    np.testing.assert_allclose(found.flux, solve(data).components.flux, atol=3 * NOISE)

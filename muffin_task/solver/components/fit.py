@@ -92,6 +92,7 @@ class ComponentFit:
         sharpen = self.matched.sharpener()
 
         def keep(band: int, residual: np.ndarray) -> None:
+            self.matched.fill_lone_blanks(band, residual)
             left.residual[band] = residual
             if plain is not left.residual:
                 match(band, residual, plain[band])

@@ -66,6 +66,20 @@ class MatchedFilter:
 
         return match
 
+    def fill_lone_blanks(self, band: int, residual: np.ndarray) -> None:
+        """From their neighbours, in place. As zeros they are spikes that no PSF could make.
+
+        Fits would chase those for ever. Under white noise the matching smooths them away.
+        """
+        valid = self.observation.valid
+        if self.white or valid is None or self.rim is None or not self.observation.live[band]:
+            return
+        y, x = np.nonzero(~valid[band] & (self.rim[band] == 0))
+        rows = np.clip(y + np.array([[-1], [1], [0], [0]]), 0, residual.shape[0] - 1)
+        columns = np.clip(x + np.array([[0], [0], [-1], [1]]), 0, residual.shape[1] - 1)
+        counts = np.maximum(valid[band, rows, columns].sum(axis=0), 1)
+        residual[y, x] = residual[rows, columns].sum(axis=0) / counts
+
     def sharpener(self) -> Filter:
         """It takes out the diffuse emission. A point still peaks at its flux."""
         response = self._sharp_response
