@@ -12,6 +12,7 @@ from tests.runtime.cases import CASES, shrink_limits
 from tests.simulated import galaxy, observe
 
 ROOT = Path(__file__).resolve().parents[2]
+HUNG = 900  # seconds; waiting ranks spin, so five on two busy cores take minutes
 
 
 @pytest.fixture(scope="session")
@@ -29,7 +30,7 @@ def run():
     def run(*command, **options):
         command = list(map(str, command))
         return subprocess.run(
-            command, cwd=ROOT, capture_output=True, text=True, timeout=240, check=False, **options
+            command, cwd=ROOT, capture_output=True, text=True, timeout=HUNG, check=False, **options
         )
 
     return run
