@@ -31,9 +31,11 @@ def test_a_source_in_a_deep_bowl_is_not_taken_for_errors(tools):
     assert "total flux" in warning
 
 
-def test_sparse_vlbi_with_no_option(shared_data, tmp_path):
-    result = image(unpack(shared_data / "observed", ["3C111_C"], tmp_path))
-    assert result.model.sum(axis=(1, 2)) == pytest.approx(2.91, rel=0.03)
+@pytest.mark.parametrize(("name", "flux"), [("3C111_C", 2.91), ("3C111_X", 3.83)])
+def test_sparse_vlbi_with_no_option(shared_data, tmp_path, name, flux):
+    result = image(unpack(shared_data / "observed", [name], tmp_path))
+    assert result.model.sum(axis=(1, 2)) == pytest.approx(flux, rel=0.03)
+    assert result.thermal_ratio < 3
     assert result.support.mean() < 0.05
 
 

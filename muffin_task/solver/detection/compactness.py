@@ -17,7 +17,7 @@ from muffin_task.solver.detection.knots import rival_area
 from muffin_task.solver.detection.trial import CHANCE, Forms, Trial
 from muffin_task.solver.priors.reweighting import BEAM_AREA
 
-_PSF_ERROR = 0.02  # of a source's peak; the w term and the slope within a band leave as much
+_PSF_ERROR = 0.01  # of a source's peak; the w term and the slope within a band leave as much
 _CONFUSION = 0.05  # of a flux, which the texture beneath may leave in doubt
 _OVERLAP = 1.2  # FWHM apart, within which two images merge
 

@@ -61,7 +61,7 @@ class ComponentSearch:
     def is_lumpy(self, left: Left) -> np.ndarray:
         """For each component, whether it is a Gaussian that has turned out to be part of more."""
         known = left.components
-        is_lumpy = known.is_gaussian & self.outline[known.pixels]
+        is_lumpy = known.is_gaussian
         if is_lumpy.any():
             view = self.look(left.images)
             suspects = known[is_lumpy]
