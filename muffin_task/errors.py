@@ -9,6 +9,10 @@ class InputError(MuffinError, ValueError):
     """The data, a file or a setting cannot be used; the message names the cause."""
 
 
+class ScratchError(InputError):
+    """A temporary file cannot be written. The data are not at fault."""
+
+
 class DivergenceError(MuffinError, ArithmeticError):
     """The iteration ran away, so there is no result."""
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -39,7 +40,7 @@ from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.imager import Imager
 from muffin_task.visibilities.listing import describe_cube
 from muffin_task.visibilities.prediction import save_model
-from muffin_task.visibilities.samples import Samples
+from muffin_task.visibilities.samples import Samples, estimate_samples
 from muffin_task.visibilities.sky_model import SourceList
 from muffin_task.visibilities.spectral_frame import channels_of
 from muffin_task.visibilities.spool import SAMPLE, Spool
@@ -84,6 +85,17 @@ class ImageJob:
         """The bytes that one process needs, before any diffuse emission is found."""
         dataset = self.dataset()
         return self._memory(dataset, Share(dataset.inputs.dirty.shape[0], Ranks()))
+
+    @property
+    def scratch_folder(self) -> Path:
+        if self.prefix is None:
+            return Path(tempfile.gettempdir())
+        return Path(self.prefix).expanduser().absolute().parent
+
+    def scratch(self, dataset: Dataset) -> float:
+        """The bytes of visibilities that one process keeps there, a Stokes parameter at a time."""
+        samples = max(estimate_samples(dataset, name) for name in self._order(dataset))
+        return max(SAMPLE.itemsize * samples - 1e6 * self.imaging.cache, 0.0)
 
     def __call__(self, progress: Progress | None, ranks: Ranks) -> ImageResult | None:
         return self.run(progress, ranks, _collect_result if self.returns_result else None)
@@ -197,8 +209,7 @@ class ImageJob:
         self, dataset: Dataset, name: str, task: Task, team: Team, keeper: Keeper
     ) -> _Imaged:
         settings, imaging, share = task.settings, self.imaging, task.share
-        folder = None if self.prefix is None else Path(self.prefix).expanduser().parent
-        with closing(Spool(1e6 * imaging.cache, folder)) as spool:
+        with closing(Spool(1e6 * imaging.cache, self.scratch_folder)) as spool:
             samples = Samples(dataset, imaging, name, share, spool, team)
             keeper.require_cubes(
                 task, {"set of visibilities": np.array(samples.checksums)[:, None]}

@@ -1,6 +1,7 @@
 """An imaging job whose grid and bands follow the data, where the user has left them open."""
 
 import logging
+import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -72,4 +73,17 @@ class DryRun:
             f"Memory: about {job.memory() / 1e9:.1f} GB in one process, and more for wide diffuse "
             f"emission; {available_memory() / 1e9:.1f} GB is available"
         )
-        return [*lines, memory, f"Files: {job.prefix}.*"] * ranks.is_root
+        scratch = _describe_scratch(job.scratch(dataset), job.scratch_folder)
+        return [*lines, memory, scratch, f"Files: {job.prefix}.*"] * ranks.is_root
+
+
+def _describe_scratch(size: float, folder: Path) -> str:
+    if not size:
+        return "Scratch disk: none for the visibilities, which fit in the cache"
+    # The run makes the folder if it is missing.
+    nearest = next(path for path in (folder, *folder.parents) if path.is_dir())
+    free = shutil.disk_usage(nearest).free
+    return (
+        f"Scratch disk: about {size / 1e9:.3g} GB in {folder} for the visibilities; "
+        f"{free / 1e9:.1f} GB is free"
+    )

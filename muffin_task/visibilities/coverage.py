@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.constants import speed_of_light
 
-from muffin_task.formats.measurement_set.main_table import PREVIEW_ROWS
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.imaging_kinds import parse_taper
 from muffin_task.sky import Beam, fit_beams
@@ -17,7 +16,7 @@ from muffin_task.visibilities.gridding import ARCSEC, Gridder
 from muffin_task.visibilities.spectral_frame import channels_of
 from muffin_task.visibilities.weighting import Weighting
 
-_MOST_SAMPLES = 1 << 18  # that are read, unless a window would then give too few rows
+_MOST_SAMPLES = 1 << 18  # that are read
 _PSF_SIDE = 64  # pixels, which hold any main lobe worth sampling
 
 
@@ -99,9 +98,8 @@ class Coverage:
 def _sample(dataset: Dataset) -> Iterator[Sampled]:
     yield Sampled(np.empty(0), np.empty((0, 3)), np.empty(0), np.empty(0))
     windows = [(ms, window) for ms in dataset.sets for window in ms.windows.values()]
-    total = sum(ms.count(window) * len(window.channels) for ms, window in windows)
     for ms, window in windows:
-        part = min(max(_MOST_SAMPLES / total, PREVIEW_ROWS / ms.count(window)), 1.0)
+        part = dataset.sampled_part(ms, window, _MOST_SAMPLES)
         for chunk in ms.preview(window, dataset.stokes[0], part):
             rows, channels = np.nonzero(chunk.weights)
             frequencies = window.frequencies[channels]

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -14,8 +15,9 @@ from muffin_task.formats.casa_spelling import MJD_ZERO
 from muffin_task.formats.coordinates import Cards, stokes_step
 from muffin_task.formats.fits.cards import header_text
 from muffin_task.formats.measurement_set.correlations import recipe
-from muffin_task.formats.measurement_set.main_table import MeasurementSet
+from muffin_task.formats.measurement_set.main_table import PREVIEW_ROWS, MeasurementSet
 from muffin_task.formats.measurement_set.selection import Selection
+from muffin_task.formats.measurement_set.subtables import Window
 from muffin_task.formats.new_cubes import Centre, blank_cube, resized
 from muffin_task.formats.opening import PathLike
 from muffin_task.options.imaging import Imaging
@@ -97,6 +99,18 @@ class Dataset:
         return any(
             recipe(w.correlations, stokes).any() for ms in self.sets for w in ms.windows.values()
         )
+
+    def sampled_part(self, ms: MeasurementSet, window: Window, most: float) -> float:
+        """Of the window's rows, so that all windows together give about ``most`` samples.
+
+        It is more if the window would then have too few rows to show its coverage.
+        """
+        part = max(most / self._visibilities, PREVIEW_ROWS / ms.count(window))
+        return min(part, 1.0)
+
+    @cached_property
+    def _visibilities(self) -> int:
+        return sum(ms.count(w) * len(w.channels) for ms in self.sets for w in ms.windows.values())
 
     def _choose_stokes(self, wanted: str) -> tuple[str, ...]:
         for stokes in wanted:

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.deconvolution.protocol import Cycle
-from muffin_task.errors import InputError
+from muffin_task.errors import InputError, ScratchError
 from muffin_task.formats.opening import PathLike
 from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.share import Share
@@ -26,6 +26,7 @@ from muffin_task.visibilities.spool import Spool
 SIZES = (64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
 USUAL_SIZE = 512  # only sources call for more
 MOST_VOXELS = 1 << 27  # that are chosen unasked; they take some 6 GB
+MOST_SAMPLES = 1 << 23  # in a look; they fit in the usual cache
 _NARROW = 0.02  # of the frequency; across less a continuum is flat, and a line wants velocities
 _WIDE_LOOK, _LINE_LOOK = 1024, 128  # pixels on a side
 _LINE_BANDS = range(16, 257)  # with fewer, a line cannot be told from a bending continuum
@@ -134,7 +135,9 @@ def _look(
     try:
         dataset, share = Dataset(sources, imaging), Share(bands)
         with closing(Spool(1e6 * imaging.cache, None)) as spool:
-            samples = Samples(dataset, imaging, dataset.stokes[0], share, spool, team)
+            samples = Samples(dataset, imaging, dataset.stokes[0], share, spool, team, MOST_SAMPLES)
             return Imager(dataset, samples, np.dtype("float32"), share, team).first_cycle(None)
+    except ScratchError:
+        raise
     except InputError:
         return None  # the run itself names whatever else is wrong with the data

@@ -27,6 +27,7 @@ logger = logging.getLogger(__name__)
 
 # Stored checkpoints hold a checksum of each sample's uvw, value and weight, which come first.
 _CHECKED_BYTES = 40
+_COUNTED = 1 << 18  # samples, from which the number of all is estimated
 
 
 class Samples:
@@ -40,7 +41,9 @@ class Samples:
         share: Share,
         spool: Spool,
         team: Team,
+        most: float = math.inf,
     ) -> None:
+        """If the sets hold more than about ``most`` samples, random rows are taken."""
         self._dataset, self._share, self._spool = dataset, share, spool
         pointings, frequencies = dataset.pointings, dataset.bands.frequencies
         weighting = partial(
@@ -53,7 +56,7 @@ class Samples:
         )
         self._shapes = [shape_of(pointing.box) for pointing in pointings.all]
         self.checksums, self.counts = [0] * len(share.own), [0] * len(share.own)
-        self._load(stokes)
+        self._load(stokes, most)
 
         def weigh(band: int) -> list[tuple[float, float, float]]:
             return [self._weigh((band, n), weighting(s)) for n, s in enumerate(self._shapes)]
@@ -102,15 +105,12 @@ class Samples:
         self._spool.update(key, apply)
         return weighting.natural_sum, sum(sums), sum(squares)
 
-    def _load(self, stokes: str) -> None:
+    def _load(self, stokes: str, most: float) -> None:
         dataset = self._dataset
         counts = np.zeros(len(LOSSES) + 2, int)  # then those within the cube, and those kept
-        for ms, window, wanted in dataset.spectral.windows_of(self._share.own):
-            for chunk in (
-                ms.chunks(window, wanted, stokes)
-                if recipe(window.correlations, stokes).any()
-                else ()
-            ):
+        for ms, window, wanted in _windows_with(dataset, stokes, self._share.own):
+            part = dataset.sampled_part(ms, window, most)
+            for chunk in ms.chunks(window, wanted, stokes, part):
                 counts += [*chunk.survivors, *self._sort(ms, window, wanted, chunk)]
         *survivors, within, kept = np.sum(self._share.ranks.gather(counts), axis=0).tolist()
         advice = f"the data suit pixels of {dataset.suggested_cell:g} arcsec"
@@ -168,6 +168,27 @@ class Samples:
         self.counts[band] += len(samples)
         self._spool.append((band, pointing), samples)
         return len(samples)
+
+
+def estimate_samples(dataset: Dataset, stokes: str) -> float:
+    """How many all bands hold. Flags make them fewer, and channels that two bands share more."""
+    bands = range(len(dataset.bands.frequencies))
+    count = 0.0
+    for ms, window, wanted in _windows_with(dataset, stokes, bands):
+        part = dataset.sampled_part(ms, window, _COUNTED)
+        for chunk in ms.chunks(window, wanted, stokes, part):
+            for portion in dataset.spectral.portions(ms, window, wanted, chunk.times, bands):
+                weights = chunk.weights[:, portion.channels] * portion.shares
+                count += np.count_nonzero(weights) / part
+    return count
+
+
+def _windows_with(
+    dataset: Dataset, stokes: str, bands: range
+) -> Iterator[tuple[MeasurementSet, Window, np.ndarray]]:
+    for ms, window, wanted in dataset.spectral.windows_of(bands):
+        if recipe(window.correlations, stokes).any():
+            yield ms, window, wanted
 
 
 def pointing_runs(

@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from muffin_task.errors import InputError
+from muffin_task.errors import ScratchError
 
 # uvw is in wavelengths, offset is ν / ν_band − 1, and "imaging" is the weight in the image.
 SAMPLE = np.dtype(
@@ -23,6 +23,7 @@ class Spool:
         self._room, self._folder = limit, folder
         self._pieces: dict[Hashable, list[np.ndarray | range]] = {}
         self._file: IO[bytes] | None = None
+        self._end = 0  # of the file
 
     def close(self) -> None:
         if self._file is not None:
@@ -35,17 +36,10 @@ class Spool:
             self._room -= samples.nbytes
             self._pieces.setdefault(key, []).append(samples)
             return
-        try:
-            self._file = self._file or tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-            start = self._file.tell()
-            self._file.write(samples.view(np.uint8).data)
-            self._file.flush()
-        except OSError as error:
-            folder = self._folder or tempfile.gettempdir()
-            raise InputError(
-                f"cannot keep the visibilities in {folder}: {error.strerror}"
-            ) from error
-        self._pieces.setdefault(key, []).append(range(start, start + samples.nbytes))
+        place = range(self._end, self._end + samples.nbytes)
+        self._write(place, samples)
+        self._end = place.stop
+        self._pieces.setdefault(key, []).append(place)
 
     def pieces(self, key: Hashable) -> Iterator[np.ndarray]:
         """Several threads may read at once."""
@@ -60,8 +54,8 @@ class Spool:
     def update(self, key: Hashable, change: Callable[[np.ndarray], None]) -> None:
         for place, samples in zip(self._pieces.get(key, ()), self.pieces(key), strict=True):
             change(samples := samples.copy() if isinstance(place, range) else samples)
-            if isinstance(place, range) and self._file is not None:
-                os.pwrite(self._file.fileno(), samples.view(np.uint8).data, place.start)
+            if isinstance(place, range):
+                self._write(place, samples)
 
     def batches(self, key: Hashable, pixels: int) -> Iterator[np.ndarray]:
         """For an image of that many pixels, whose FFTs each batch needs anew."""
@@ -73,6 +67,22 @@ class Spool:
                 yield batch
         if waiting:
             yield _joined(waiting)
+
+    def _write(self, place: range, samples: np.ndarray) -> None:
+        """Without a buffer, which would fail a second time when the file is closed."""
+        left = samples.view(np.uint8)
+        try:
+            self._file = self._file or tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+            # A disk that is filling up takes a part, and only the next call tells why.
+            while len(left):
+                written = os.pwrite(self._file.fileno(), left.data, place.stop - len(left))
+                left = left[written:]
+        except OSError as error:
+            folder = Path(self._folder or tempfile.gettempdir()).absolute()
+            raise ScratchError(
+                f"cannot keep the visibilities in {folder}: {error.strerror}; "
+                "make room there, or raise cache"
+            ) from error
 
 
 def _joined(pieces: list[np.ndarray]) -> np.ndarray:

@@ -9,10 +9,12 @@ from muffin_task import image
 from muffin_task.cli import main
 from muffin_task.options.imaging import Imaging
 from muffin_task.sky import fit_beams
+from muffin_task.visibilities import first_look
 from muffin_task.visibilities.choosing import choose_imaging
+from muffin_task.visibilities.samples import Samples
 from tests.commands import succeed
 from tests.scenarios import unpack
-from tests.visibilities.sets import CELL, GRID, LIGHT, add_rows, edit, fringe, write_set
+from tests.visibilities.sets import CELL, GRID, LIGHT, add_rows, edit, fringe, get, write_set
 
 WIDE, NARROW = np.linspace(1e9, 1.5e9, 24), 1.4e9 + 1e5 * np.arange(24)
 
@@ -52,6 +54,43 @@ def test_channels_are_kept_apart_only_for_a_line(tmp_path, frequencies, lit, cho
     assert choose_imaging([ms], Imaging(**GRID), True, 1).imaging == Imaging(**GRID, **chosen)
     assert len(image(ms, nmajor=0, **GRID).frequencies) == (24 if chosen else 8)
     assert len(image(ms, nmajor=0, nchan=4, **GRID).frequencies) == 4
+
+
+@pytest.mark.parametrize(
+    ("frequencies", "x", "fluxes", "is_sized"),
+    [
+        (WIDE, 20, 0.0, False),
+        (NARROW, 24 + 150, 0.6, False),  # well above the 8σ that the sidelobes set
+        (NARROW, 20, 1.0 * np.isin(range(24), range(6, 14)), True),
+    ],
+)
+def test_a_sample_of_the_rows_gives_the_same_choice(
+    tmp_path, monkeypatch, frequencies, x, fluxes, is_sized
+):
+    ms = set_with(tmp_path / "a.ms", frequencies, x, fluxes)
+    # A large set comes back to nearly the same baselines again and again.
+    with edit(ms) as table:
+        for _ in range(4):
+            table.copyrows(table, nrow=table.nrows())
+    imaging = Imaging(**GRID) if is_sized else Imaging(cell=np.degrees(CELL) * 3600 / 2)
+    counts = []
+
+    def counted(*given):
+        samples = Samples(*given)
+        counts.append(sum(samples.counts))
+        return samples
+
+    monkeypatch.setattr(first_look, "Samples", counted)
+    whole = choose_imaging([ms], imaging, is_sized, 1)
+    of_all_rows = max(counts)
+    counts.clear()
+    rows = np.count_nonzero(get(ms, "ANTENNA1") != get(ms, "ANTENNA2"))
+    monkeypatch.setattr(first_look, "MOST_SAMPLES", rows * len(frequencies) // 4)
+    sampled = choose_imaging([ms], imaging, is_sized, 1)
+    assert max(counts) == pytest.approx(of_all_rows / 4, rel=0.1)
+    assert sampled.imaging == whole.imaging
+    is_changed = whole.imaging.imsize[0] > 512 or whole.imaging.width is not None
+    assert is_changed == np.any(fluxes)
 
 
 @pytest.mark.quality

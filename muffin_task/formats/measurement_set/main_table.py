@@ -55,6 +55,7 @@ class Part:
     start: float = np.inf
     end: float = -np.inf
     antennas: set[int] = field(default_factory=set)
+    scans: set[int] = field(default_factory=set)
 
 
 def is_measurement_set(source: PathLike) -> bool:
@@ -97,18 +98,17 @@ class MeasurementSet:
             self.column = self._choose_column(main, selection.data_column)
         self.fields = {n: self.subtables.field(n) for n in sorted({n for n, _ in self.parts})}
 
-    def chunks(self, window: Window, wanted: np.ndarray, stokes: str) -> Iterator[Chunk]:
-        """Of those indices among the window's selected channels."""
+    def chunks(
+        self, window: Window, wanted: np.ndarray, stokes: str, part: float = 1.0
+    ) -> Iterator[Chunk]:
+        """Of those indices among the selected channels, in a random ``part`` of the rows."""
         with open_table(self.path) as main:
-            for rows in self.row_groups(main, window):
+            for rows in self.row_groups(main, window, part):
                 yield self._read(rows, window, wanted, stokes)
 
     def preview(self, window: Window, stokes: str, part: float) -> Iterator[Chunk]:
         """A random ``part`` of the window's rows, with all its selected channels."""
-        wanted = np.arange(len(window.channels))
-        with open_table(self.path) as main:
-            for rows in self.row_groups(main, window, part):
-                yield self._read(rows, window, wanted, stokes)
+        return self.chunks(window, np.arange(len(window.channels)), stokes, part)
 
     def stretches(
         self, window: Window, wanted: np.ndarray, stokes: str
@@ -180,6 +180,7 @@ class MeasurementSet:
         part.start, part.end = min(part.start, times.min()), max(part.end, times.max())
         for name in ("ANTENNA1", "ANTENNA2"):
             part.antennas.update(np.unique(columns(name)[rows]).tolist())
+        part.scans.update(np.unique(columns("SCAN_NUMBER")[rows]).tolist())
         per_metre = float(self.windows[key[1]].frequencies.max()) / speed_of_light
         metres = np.hypot(*columns("UVW")[rows, :2].T)
         limit = self._range.longest * (1 if self._range.in_wavelengths else per_metre)
