@@ -9,7 +9,7 @@ from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.imaging_kinds import FRAMES
 from muffin_task.options.spelling import is_quantity
-from muffin_task.visibilities.phase_centres import ALIKE_FRAMES
+from muffin_task.visibilities.directions.phase_centres import ALIKE_FRAMES
 
 MOSAIC_GRIDDERS = ("mosaic", "mosaicft", "ftmosaic")
 PLAIN_GRIDDERS = ("standard", "ft", "gridft", "wproject", "wprojectft", "widefield")

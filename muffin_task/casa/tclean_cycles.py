@@ -16,9 +16,9 @@ from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.spelling import spelled
 from muffin_task.sky.model import SkyModel
-from muffin_task.visibilities.bands import DEFAULT_COUNT
 from muffin_task.visibilities.dataset import suggest_cell
-from muffin_task.visibilities.spectral_frame import channels_of
+from muffin_task.visibilities.spectral.bands import DEFAULT_COUNT
+from muffin_task.visibilities.spectral.spectral_frame import channels_of
 
 _PASSED = (
     "observation", "phasecenter", "stokes", "projection", "start", "width", "outframe", "veltype",

@@ -23,7 +23,7 @@ from muffin_task.runtime.progress import Progress, ignore_progress
 from muffin_task.runtime.ranks import Ranks
 from muffin_task.runtime.share import Share
 from muffin_task.sky import BeamChoice, parse_beam
-from muffin_task.visibilities.cube_beam import beam_of_cube
+from muffin_task.visibilities.directions.cube_beam import beam_of_cube
 
 logger = logging.getLogger(__name__)
 

@@ -36,14 +36,14 @@ from muffin_task.runtime.ranks import Ranks
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
 from muffin_task.sky import parse_beam
+from muffin_task.visibilities.choice.listing import describe_cube
 from muffin_task.visibilities.dataset import Dataset
+from muffin_task.visibilities.fourier.sky_model import SourceList
+from muffin_task.visibilities.holding.spool import SAMPLE, Spool
 from muffin_task.visibilities.imager import Imager
-from muffin_task.visibilities.listing import describe_cube
 from muffin_task.visibilities.prediction import save_model
 from muffin_task.visibilities.samples import Samples, estimate_samples
-from muffin_task.visibilities.sky_model import SourceList
-from muffin_task.visibilities.spectral_frame import channels_of
-from muffin_task.visibilities.spool import SAMPLE, Spool
+from muffin_task.visibilities.spectral.spectral_frame import channels_of
 
 logger = logging.getLogger(__name__)
 

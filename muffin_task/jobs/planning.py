@@ -12,9 +12,9 @@ from muffin_task.runtime.memory import available_memory
 from muffin_task.runtime.progress import Progress
 from muffin_task.runtime.ranks import Ranks
 from muffin_task.runtime.store import stored_values
-from muffin_task.visibilities.choosing import choose_imaging
-from muffin_task.visibilities.first_look import Choice
-from muffin_task.visibilities.listing import describe_cube, list_data
+from muffin_task.visibilities.choice.choosing import choose_imaging
+from muffin_task.visibilities.choice.first_look import Choice
+from muffin_task.visibilities.choice.listing import describe_cube, list_data
 
 logger = logging.getLogger(__name__)
 

@@ -26,7 +26,7 @@ from muffin_task.simulation.observing import Observed, observe
 from muffin_task.simulation.points import point_visibilities, scatter_points, with_points
 from muffin_task.sky import fit_beams
 from muffin_task.sky.components import Components
-from muffin_task.visibilities.gridding import ARCSEC, Gridder
+from muffin_task.visibilities.fourier.gridding import ARCSEC, Gridder
 
 logger = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ from muffin_task.options.simulation import Simulation
 from muffin_task.runtime.team import Team
 from muffin_task.simulation.points import point_visibilities
 from muffin_task.sky.components import Components
-from muffin_task.visibilities.gridding import ARCSEC, Gridder
-from muffin_task.visibilities.weighting import Weighting
+from muffin_task.visibilities.fourier.gridding import ARCSEC, Gridder
+from muffin_task.visibilities.holding.weighting import Weighting
 
 _MERGING = 4  # samples within this part of a uv cell are gridded as one
 

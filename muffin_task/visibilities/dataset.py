@@ -22,10 +22,10 @@ from muffin_task.formats.new_cubes import Centre, blank_cube, resized
 from muffin_task.formats.opening import PathLike
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.kinds import part_for
-from muffin_task.visibilities.gridding import ARCSEC
-from muffin_task.visibilities.phase_centres import axes, in_frame
-from muffin_task.visibilities.pointings import Pointings
-from muffin_task.visibilities.spectral_frame import SpectralFrame, channels_of
+from muffin_task.visibilities.directions.phase_centres import axes, in_frame
+from muffin_task.visibilities.directions.pointings import Pointings
+from muffin_task.visibilities.fourier.gridding import ARCSEC
+from muffin_task.visibilities.spectral.spectral_frame import SpectralFrame, channels_of
 
 logger = logging.getLogger(__name__)
 

@@ -15,13 +15,13 @@ from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
 from muffin_task.sky.model import SkyModel
 from muffin_task.visibilities.dataset import Dataset
-from muffin_task.visibilities.direct_sum import is_cheaper
-from muffin_task.visibilities.gridding import Gridder
-from muffin_task.visibilities.mosaic import Mosaic, View
+from muffin_task.visibilities.directions.mosaic import Mosaic, View
+from muffin_task.visibilities.faults.thermal import unit_variances
+from muffin_task.visibilities.fourier.direct_sum import is_cheaper
+from muffin_task.visibilities.fourier.gridding import Gridder
+from muffin_task.visibilities.fourier.sky_model import SourceList, list_sources
+from muffin_task.visibilities.fourier.slopes import band_slopes
 from muffin_task.visibilities.samples import Samples
-from muffin_task.visibilities.sky_model import SourceList, list_sources
-from muffin_task.visibilities.slopes import band_slopes
-from muffin_task.visibilities.thermal import unit_variances
 
 _STREAM = 0x56495353  # keeps the probe apart from other numbers drawn with the same seed
 _AUDITED = 1 << 16  # samples of a batch, beyond which only some are held against the noise

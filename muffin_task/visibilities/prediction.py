@@ -13,10 +13,10 @@ from muffin_task.formats.measurement_set.subtables import Window
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
 from muffin_task.visibilities.dataset import Dataset
-from muffin_task.visibilities.phase_centres import turned
+from muffin_task.visibilities.directions.phase_centres import turned
+from muffin_task.visibilities.fourier.sky_model import SourceList
 from muffin_task.visibilities.samples import pointing_runs
-from muffin_task.visibilities.sky_model import SourceList
-from muffin_task.visibilities.spectral_frame import Portion
+from muffin_task.visibilities.spectral.spectral_frame import Portion
 
 
 def save_model(

@@ -19,9 +19,9 @@ from muffin_task.options.imaging_kinds import parse_taper
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
 from muffin_task.visibilities.dataset import Dataset
-from muffin_task.visibilities.phase_centres import turned
-from muffin_task.visibilities.spool import SAMPLE, Spool
-from muffin_task.visibilities.weighting import Weighting
+from muffin_task.visibilities.directions.phase_centres import turned
+from muffin_task.visibilities.holding.spool import SAMPLE, Spool
+from muffin_task.visibilities.holding.weighting import Weighting
 
 logger = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from muffin_task import image
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.formats.measurement_set.selection import Selection
 from muffin_task.visibilities import dataset, samples
-from muffin_task.visibilities.spool import Spool
+from muffin_task.visibilities.holding.spool import Spool
 from tests.commands import succeed
 from tests.visibilities.sets import GRID, edit, write_set
 

@@ -11,7 +11,7 @@ from muffin_task import image
 from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.share import Share
 from muffin_task.visibilities.dataset import Dataset
-from muffin_task.visibilities.thermal import unit_variances
+from muffin_task.visibilities.faults.thermal import unit_variances
 from tests.commands import succeed
 from tests.visibilities.sets import GRID, LIGHT, edit, fringe, get, write_set
 

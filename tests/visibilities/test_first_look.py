@@ -9,8 +9,8 @@ from muffin_task import image
 from muffin_task.cli import main
 from muffin_task.options.imaging import Imaging
 from muffin_task.sky import fit_beams
-from muffin_task.visibilities import first_look
-from muffin_task.visibilities.choosing import choose_imaging
+from muffin_task.visibilities.choice import first_look
+from muffin_task.visibilities.choice.choosing import choose_imaging
 from muffin_task.visibilities.samples import Samples
 from tests.commands import succeed
 from tests.scenarios import unpack

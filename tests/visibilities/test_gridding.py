@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from muffin_task.visibilities.direct_sum import direct_sum
-from muffin_task.visibilities.gridding import Gridder
+from muffin_task.visibilities.fourier.direct_sum import direct_sum
+from muffin_task.visibilities.fourier.gridding import Gridder
 
 CELL, WHOLE = 2e-4, (50, 41)
 

@@ -8,8 +8,8 @@ from casacore import tables
 from muffin_task import InputError, image
 from muffin_task.formats.measurement_set import main_table
 from muffin_task.sky import fit_beams
-from muffin_task.visibilities import spool
-from muffin_task.visibilities.bands import group_channels
+from muffin_task.visibilities.holding import spool
+from muffin_task.visibilities.spectral.bands import group_channels
 from tests.scenarios import unpack
 from tests.visibilities.sets import CELL, GRID, LIGHT, direct_image, edit, write_set
 

@@ -10,7 +10,7 @@ import pytest
 from casacore import tables
 
 from muffin_task import InputError, image
-from muffin_task.visibilities.sky_model import Seen
+from muffin_task.visibilities.fourier.sky_model import Seen
 from tests.visibilities.sets import GRID, SOURCES, add_column, edit, get, true_fluxes, write_set
 
 CHANNELS = [1e9, 1.1e9]

@@ -11,8 +11,8 @@ import pytest
 
 from muffin_task import InputError, image
 from muffin_task.options.imaging import Imaging
-from muffin_task.visibilities.choosing import choose_imaging
-from muffin_task.visibilities.spool import SAMPLE, Spool
+from muffin_task.visibilities.choice.choosing import choose_imaging
+from muffin_task.visibilities.holding.spool import SAMPLE, Spool
 from tests.visibilities.sets import GRID, write_set
 
 

@@ -16,12 +16,12 @@ from muffin_task.runtime.team import Team
 from muffin_task.sky.components import Components
 from muffin_task.sky.model import SkyModel
 from muffin_task.visibilities.dataset import Dataset
-from muffin_task.visibilities.gridding import Gridder
+from muffin_task.visibilities.fourier.gridding import Gridder
+from muffin_task.visibilities.fourier.slopes import band_slopes
+from muffin_task.visibilities.holding.spool import Spool
 from muffin_task.visibilities.imager import Imager
 from muffin_task.visibilities.prediction import save_model
 from muffin_task.visibilities.samples import Samples
-from muffin_task.visibilities.slopes import band_slopes
-from muffin_task.visibilities.spool import Spool
 from tests.visibilities.sets import GRID, LIGHT, SOURCES, edit, fringe, true_fluxes, write_set
 
 CHANNELS = np.linspace(1e9, 1.38e9, 20)

@@ -10,11 +10,11 @@ from scipy.constants import speed_of_light
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.imaging_kinds import parse_taper
 from muffin_task.sky import Beam, fit_beams
-from muffin_task.visibilities.bands import DEFAULT_COUNT, Bands, group_channels
 from muffin_task.visibilities.dataset import Dataset
-from muffin_task.visibilities.gridding import ARCSEC, Gridder
-from muffin_task.visibilities.spectral_frame import channels_of
-from muffin_task.visibilities.weighting import Weighting
+from muffin_task.visibilities.fourier.gridding import ARCSEC, Gridder
+from muffin_task.visibilities.holding.weighting import Weighting
+from muffin_task.visibilities.spectral.bands import DEFAULT_COUNT, Bands, group_channels
+from muffin_task.visibilities.spectral.spectral_frame import channels_of
 
 _MOST_SAMPLES = 1 << 18  # that are read
 _PSF_SIDE = 64  # pixels, which hold any main lobe worth sampling

@@ -13,18 +13,18 @@ from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.progress import quietly
 from muffin_task.runtime.team import Team
 from muffin_task.sky import Beam
-from muffin_task.visibilities.bands import group_channels
-from muffin_task.visibilities.coverage import Coverage
-from muffin_task.visibilities.dataset import Dataset, cell_for
-from muffin_task.visibilities.first_look import (
+from muffin_task.visibilities.choice.coverage import Coverage
+from muffin_task.visibilities.choice.first_look import (
     SIZES,
     USUAL_SIZE,
     Choice,
     holding_sources,
     resolving_lines,
 )
-from muffin_task.visibilities.gridding import ARCSEC
-from muffin_task.visibilities.spectral_frame import channels_of
+from muffin_task.visibilities.dataset import Dataset, cell_for
+from muffin_task.visibilities.fourier.gridding import ARCSEC
+from muffin_task.visibilities.spectral.bands import group_channels
+from muffin_task.visibilities.spectral.spectral_frame import channels_of
 
 _PIXELS_PER_BEAM = 3.2  # three, and a margin for what a sample of the rows cannot tell
 # In ln ν. A band's slope is known, so a steep spectrum's curvature errs by 1% across this much.

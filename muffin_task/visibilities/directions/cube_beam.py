@@ -7,7 +7,7 @@ from astropy.coordinates import angular_separation
 
 from muffin_task.errors import InputError
 from muffin_task.formats import Cube
-from muffin_task.visibilities.primary_beams import announce, choose_dish
+from muffin_task.visibilities.directions.primary_beams import announce, choose_dish
 
 
 def beam_of_cube(dirty: Cube) -> Cube:

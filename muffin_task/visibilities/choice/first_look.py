@@ -17,11 +17,11 @@ from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
 from muffin_task.visibilities.dataset import Dataset
-from muffin_task.visibilities.gridding import ARCSEC
+from muffin_task.visibilities.fourier.gridding import ARCSEC
+from muffin_task.visibilities.holding.spool import Spool
 from muffin_task.visibilities.imager import Imager
 from muffin_task.visibilities.samples import Samples
-from muffin_task.visibilities.spectral_frame import channels_of
-from muffin_task.visibilities.spool import Spool
+from muffin_task.visibilities.spectral.spectral_frame import channels_of
 
 SIZES = (64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
 USUAL_SIZE = 512  # only sources call for more

@@ -10,9 +10,9 @@ from scipy import ndimage
 from muffin_task.runtime.share import Share
 from muffin_task.sky.components import as_matrices
 from muffin_task.sky.model import SkyModel
-from muffin_task.visibilities.direct_sum import direct_sum, is_cheaper
-from muffin_task.visibilities.gridding import Gridder
-from muffin_task.visibilities.mosaic import Mosaic, View
+from muffin_task.visibilities.directions.mosaic import Mosaic, View
+from muffin_task.visibilities.fourier.direct_sum import direct_sum, is_cheaper
+from muffin_task.visibilities.fourier.gridding import Gridder
 
 _NEGLIGIBLE = 0.2  # of the noise, for a bound that the effect in an image stays far below
 

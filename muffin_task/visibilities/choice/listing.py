@@ -10,7 +10,7 @@ from muffin_task.formats.casa_spelling import MJD_ZERO
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.options.imaging import Imaging
 from muffin_task.visibilities.dataset import Dataset
-from muffin_task.visibilities.gridding import ARCSEC
+from muffin_task.visibilities.fourier.gridding import ARCSEC
 
 
 def list_data(dataset: Dataset) -> Iterator[str]:

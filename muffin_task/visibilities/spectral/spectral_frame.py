@@ -11,8 +11,8 @@ from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.formats.measurement_set.subtables import Window
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.imaging_kinds import FRAMES, parse_spectral
-from muffin_task.visibilities.bands import Bands, even_grid, group_channels
-from muffin_task.visibilities.doppler import approach
+from muffin_task.visibilities.spectral.bands import Bands, even_grid, group_channels
+from muffin_task.visibilities.spectral.doppler import approach
 
 logger = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from muffin_task.visibilities.pointings import Pointings
+from muffin_task.visibilities.directions.pointings import Pointings
 
 _STEP = 1e-3  # in ln ν, for a derivative
 _BLANK = 1e-3  # of the peak gain; beyond, no pointing sees enough to speak of an image

@@ -11,8 +11,7 @@ from scipy.sparse import csgraph
 from muffin_task.errors import InputError
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.formats.measurement_set.subtables import Field
-from muffin_task.visibilities.gridding import ARCSEC
-from muffin_task.visibilities.phase_centres import (
+from muffin_task.visibilities.directions.phase_centres import (
     ALIKE_FRAMES,
     Direction,
     axes,
@@ -20,7 +19,8 @@ from muffin_task.visibilities.phase_centres import (
     parse_direction,
     separation,
 )
-from muffin_task.visibilities.primary_beams import Dish, announce, choose_dish
+from muffin_task.visibilities.directions.primary_beams import Dish, announce, choose_dish
+from muffin_task.visibilities.fourier.gridding import ARCSEC
 
 logger = logging.getLogger(__name__)
 

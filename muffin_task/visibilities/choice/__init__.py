@@ -1,0 +1,1 @@
+"""What the data hold, and the image that suits them."""

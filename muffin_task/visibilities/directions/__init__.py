@@ -1,0 +1,1 @@
+"""Where the dishes point, what their beams see, and how pointings add up."""

@@ -1,0 +1,1 @@
+"""Between images or sources and their visibilities."""

@@ -1,0 +1,1 @@
+"""Visibilities as blocks of rows × channels: kept, weighted and averaged."""

@@ -1,0 +1,1 @@
+"""From the channels of the data to the bands of the cube."""
