@@ -8,10 +8,11 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from muffin_task.runtime.progress import Progress
+from muffin_task.runtime.progress import PASSES, Progress
 
 logger = logging.getLogger(__name__)
 
+_UNITS = {"errors": "trials"} | dict.fromkeys(PASSES, "million samples")
 _LINE_INTERVAL = 10  # seconds
 
 
@@ -30,9 +31,9 @@ class _Bar:
         if self._bar is None or stage != self._stage:
             self.close()
             # A run usually stops long before niter, so a time to go would mislead.
-            counted = f"{{desc}}: {{n}} {_step(stage)}s [{{elapsed}}]"
+            counted = f"{{desc}}: {{n}} {_UNITS.get(stage, 'iterations')} [{{elapsed}}]"
             bounded = "{desc}: |{bar}| {n} of at most {total} [{elapsed}]"
-            self._stage, is_open = stage, stage in ("survey", "errors") or self._niter is None
+            self._stage, is_open = stage, stage in ("survey", *_UNITS) or self._niter is None
             self._bar = tqdm(
                 desc=stage,
                 initial=iterations,
@@ -54,11 +55,11 @@ class _Lines:
     def __call__(self, stage: str, iterations: int) -> None:
         if stage != self._stage or time.monotonic() > self._due:
             self._stage, self._due = stage, time.monotonic() + _LINE_INTERVAL
-            logger.info("%s: %s %d", stage, _step(stage), iterations)
-
-
-def _step(stage: str) -> str:
-    return "trial" if stage == "errors" else "iteration"
+            if stage in PASSES:
+                logger.info("%s: %d %s", stage, iterations, _UNITS[stage])
+            else:
+                step = "trial" if stage == "errors" else "iteration"
+                logger.info("%s: %s %d", stage, step, iterations)
 
 
 @contextmanager

@@ -32,6 +32,7 @@ from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.cold import resident
 from muffin_task.runtime.progress import Progress, ignore_progress
+from muffin_task.runtime.pulse import Pulse
 from muffin_task.runtime.ranks import Ranks
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
@@ -39,10 +40,13 @@ from muffin_task.sky import parse_beam
 from muffin_task.visibilities.choice.listing import describe_cube
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.fourier.sky_model import SourceList
-from muffin_task.visibilities.holding.spool import SAMPLE, Spool
+from muffin_task.visibilities.holding.blocks import ROW
+from muffin_task.visibilities.holding.flat_checksums import flat_checksums
+from muffin_task.visibilities.holding.sorting import estimate_bytes
+from muffin_task.visibilities.holding.spool import Spool
 from muffin_task.visibilities.imager import Imager
 from muffin_task.visibilities.prediction import save_model
-from muffin_task.visibilities.samples import Samples, estimate_samples
+from muffin_task.visibilities.samples import Samples
 from muffin_task.visibilities.spectral.spectral_frame import channels_of
 
 logger = logging.getLogger(__name__)
@@ -50,6 +54,8 @@ logger = logging.getLogger(__name__)
 # In cubes: the dirty one, the PSF, the probe, and a cycle's residual, model and diffuse part.
 _COLD = (1, 4, 1, 1, 1, 1)
 _OF_A_PLANE, _OF_BEAMS = 1.5, 3  # its restored cube and support; the gains
+_PER_SAMPLE = 12  # bytes, for a value and its weight
+_FLAT = "set of visibilities"  # what earlier releases kept of them
 _FREE_ON_RESUMING = ("cache", "save_model", "nmajor")
 
 Outcome = TypeVar("Outcome")
@@ -94,8 +100,8 @@ class ImageJob:
 
     def scratch(self, dataset: Dataset) -> float:
         """The bytes of visibilities that one process keeps there, a Stokes parameter at a time."""
-        samples = max(estimate_samples(dataset, name) for name in self._order(dataset))
-        return max(SAMPLE.itemsize * samples - 1e6 * self.imaging.cache, 0.0)
+        size = max(estimate_bytes(dataset, name) for name in self._order(dataset))
+        return max(size - 1e6 * self.imaging.cache, 0.0)
 
     def __call__(self, progress: Progress | None, ranks: Ranks) -> ImageResult | None:
         return self.run(progress, ranks, _collect_result if self.returns_result else None)
@@ -168,8 +174,8 @@ class ImageJob:
             len(share.own) * math.prod(shapes[0][1:]) * np.dtype(self.settings.precision).itemsize
         )
         planes, has_beams = len(dataset.inputs.dirty.stokes), dataset.pointings.has_beams
-        samples = sum(
-            ms.count(window) * len(wanted)
+        visibilities = sum(
+            ms.count(window) * (ROW.itemsize + _PER_SAMPLE * len(wanted))
             for ms, window, wanted in dataset.spectral.windows_of(share.own)
         )
         return (
@@ -177,7 +183,7 @@ class ImageJob:
             + planes * sum(resident(n * cube) for n in _COLD)
             + cube * (_OF_A_PLANE * (planes - 1) + _OF_BEAMS * has_beams)
             + errors_memory(self.outputs, cube)
-            + min(SAMPLE.itemsize * samples, 1e6 * self.imaging.cache)
+            + min(visibilities, 1e6 * self.imaging.cache)
         )
 
     def _open(self) -> tuple[Dataset, formats.Inputs]:
@@ -210,10 +216,13 @@ class ImageJob:
     ) -> _Imaged:
         settings, imaging, share = task.settings, self.imaging, task.share
         with closing(Spool(1e6 * imaging.cache, self.scratch_folder)) as spool:
-            samples = Samples(dataset, imaging, name, share, spool, team)
-            keeper.require_cubes(
-                task, {"set of visibilities": np.array(samples.checksums)[:, None]}
-            )
+            pulse = Pulse(task.progress, keeper.check)
+            samples = Samples(dataset, imaging, name, share, spool, team, pulse=pulse)
+            if keeper.is_stored:
+                marks = {"block of visibilities": samples.checksums()}
+                if keeper.has_cube(_FLAT):
+                    marks[_FLAT] = np.array(flat_checksums(dataset, name, share.own))[:, None]
+                keeper.require_cubes(task, marks)
             imager = Imager(dataset, samples, np.dtype(settings.precision), share, team)
             if imager.mosaic.gains is not None:
                 task = replace(task, gains=imager.mosaic.gains)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -93,6 +94,27 @@ class Dataset:
             return math.inf
         radius = 1.2 * speed_of_light / channels_of(self.sets)[0].min() / float(np.median(known))
         return float(radius + max(np.hypot(*p.aim[:2]) for p in self.pointings.all)) / ARCSEC
+
+    @cached_property
+    def antennas(self) -> dict[Path, range]:
+        """Each set's among those of all, since two sets seldom have the same gains."""
+        numbers = {}
+        start = 0
+        for ms in self.sets:
+            count = 1 + max(max(0, *part.antennas) for part in ms.parts.values())
+            numbers[ms.path] = range(start, start + count)
+            start += count
+        return numbers
+
+    @cached_property
+    def antenna_names(self) -> list[str]:
+        """In the order of `antennas`. One without a name has its number."""
+        names = []
+        for ms in self.sets:
+            listed = dict(enumerate(ms.subtables.column("ANTENNA", "NAME")))
+            suffix = f" of {ms.path.name}" * (len(self.sets) > 1)
+            names += [f"{listed.get(n) or n}{suffix}" for n in range(len(self.antennas[ms.path]))]
+        return names
 
     def has(self, stokes: str) -> bool:
         """Whether any window has the correlations for it."""

@@ -15,7 +15,7 @@ from muffin_task.runtime.team import Team
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.directions.phase_centres import turned
 from muffin_task.visibilities.fourier.sky_model import SourceList
-from muffin_task.visibilities.samples import pointing_runs
+from muffin_task.visibilities.holding.sorting import pointing_runs
 from muffin_task.visibilities.spectral.spectral_frame import Portion
 
 
@@ -53,26 +53,24 @@ def _predict_rows(
 ) -> np.ndarray:
     """A channel that several bands share gets their mean, to which each rank adds in its turn."""
     runs = list(pointing_runs(dataset, ms, window, fields))
-    per_metre, own = window.frequencies[wanted] / speed_of_light, share.own
-    portions = list(dataset.spectral.portions(ms, window, wanted, times, range(own.stop)))
+    own = share.own
+    dopplers = dataset.spectral.factors(ms, window, times)
+    portions = list(dataset.spectral.portions(window, wanted, dopplers, range(own.stop)))
 
     def predict(portion: Portion) -> np.ndarray:
-        values, band = (
-            np.zeros((*portion.shares.shape, old.shape[2]), old.dtype),
-            portion.band - own.start,
-        )
+        band = portion.band - own.start
+        frequencies = window.frequencies[wanted][portion.channels]
+        per_metre = frequencies / speed_of_light
+        offsets = np.outer(dopplers, frequencies / dataset.bands.frequencies[portion.band]) - 1
+        values = np.zeros((*offsets.shape, old.shape[2]), old.dtype)
         for stokes, sky in skies.items():
             shown = response(window.correlations, stokes)
             for (rows, pointing, rotation), view in zip(
                 runs, sky.mosaic.views(band, [run[1] for run in runs]), strict=True
             ):
-                uvw, phases = turned(
-                    metres[rows, None] * per_metre[portion.channels, None], rotation
-                )
-                flat = sky.seen(band, pointing, view).predict(
-                    uvw.reshape(-1, 3), portion.offsets[rows].ravel()
-                )
-                values[rows] += (flat.reshape(len(rows), -1) / phases)[..., None] * shown
+                uvw, phases = turned(metres[rows], per_metre, rotation)
+                seen = sky.seen(band, pointing, view).predict(uvw, offsets[rows], per_metre)
+                values[rows] += (seen / phases)[..., None] * shown
         return values
 
     is_imaged = np.zeros(len(old), bool)
@@ -80,7 +78,7 @@ def _predict_rows(
         is_imaged[rows] = True
     covered, mine = np.zeros(old.shape[:2]), [p for p in portions if p.band in own]
     new = dict(zip((p.band for p in mine), team.map(predict, mine), strict=True))
-    for band, channels, shares, _ in portions:
+    for band, channels, shares in portions:
         shares = shares * is_imaged[:, None]
         covered[:, channels] += shares
         if band in own:

@@ -8,7 +8,8 @@ import pytest
 from muffin_task import image
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.formats.measurement_set.selection import Selection
-from muffin_task.visibilities import dataset, samples
+from muffin_task.visibilities import dataset
+from muffin_task.visibilities.holding import sorting
 from muffin_task.visibilities.holding.spool import Spool
 from tests.commands import succeed
 from tests.visibilities.sets import GRID, edit, write_set
@@ -49,16 +50,16 @@ def test_the_scratch_disk_is_what_the_run_writes(tmp_path, monkeypatch, bands, i
         flags[::3] = True
         table.putcol("FLAG", flags)
     if is_sampled:
-        monkeypatch.setattr(samples, "_COUNTED", 1)
+        monkeypatch.setattr(sorting, "_COUNTED", 1)
         monkeypatch.setattr(dataset, "PREVIEW_ROWS", rows_in(ms) // 2)
     out = tmp_path / "new/folder/a"
-    text = dry_run(ms, cache=0.001, out=out, **bands)
+    text = dry_run(ms, cache=0.0001, out=out, **bands)
     assert not (tmp_path / "new").exists()
     size, folder = re.search(r"Scratch disk: about (\S+) GB in (.*) for", text).groups()
     assert folder == str(out.parent)
 
     ends, write = [], Spool._write
     monkeypatch.setattr(Spool, "_write", lambda *given: (ends.append(given[1].stop), write(*given)))
-    image(ms, nmajor=0, cache=0.001, **GRID, **bands)
+    image(ms, nmajor=0, cache=0.0001, **GRID, **bands)
     assert 1e9 * float(size) == pytest.approx(max(ends), rel=0.1 if is_sampled else 0.01)
     assert "Scratch disk: none" in dry_run(ms, **bands)

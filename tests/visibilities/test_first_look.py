@@ -77,7 +77,7 @@ def test_a_sample_of_the_rows_gives_the_same_choice(
 
     def counted(*given):
         samples = Samples(*given)
-        counts.append(sum(samples.counts))
+        counts.append(samples.counts.sum())
         return samples
 
     monkeypatch.setattr(first_look, "Samples", counted)

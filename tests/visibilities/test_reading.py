@@ -8,7 +8,7 @@ from casacore import tables
 from muffin_task import InputError, image
 from muffin_task.formats.measurement_set import main_table
 from muffin_task.sky import fit_beams
-from muffin_task.visibilities.holding import spool
+from muffin_task.visibilities.holding import blocks
 from muffin_task.visibilities.spectral.bands import group_channels
 from tests.scenarios import unpack
 from tests.visibilities.sets import CELL, GRID, LIGHT, direct_image, edit, write_set
@@ -75,7 +75,7 @@ def test_flags_nans_and_weights(tmp_path, weighting, monkeypatch):
 
     # Many chunks and batches, most of them on disk.
     monkeypatch.setattr(main_table, "CHUNK_VALUES", 600)
-    monkeypatch.setattr(spool, "BATCH", 200)
+    monkeypatch.setattr(blocks, "BATCH", 200)
     options = DIRTY | {"weighting": weighting, "nchan": 1, "uvrange": ">0.06km", "cache": 0.005}
     result = image(path, **options, robust=0.5 if weighting == "briggs" else None)
     np.testing.assert_allclose(

@@ -12,7 +12,7 @@ import pytest
 from muffin_task import InputError, image
 from muffin_task.options.imaging import Imaging
 from muffin_task.visibilities.choice.choosing import choose_imaging
-from muffin_task.visibilities.holding.spool import SAMPLE, Spool
+from muffin_task.visibilities.holding.spool import Spool
 from tests.visibilities.sets import GRID, write_set
 
 
@@ -34,28 +34,16 @@ def naming(folder):
 @pytest.mark.parametrize("count", [10, 10_000])
 def test_a_write_of_any_size_names_the_folder(tmp_path, count):
     with naming(tmp_path), files_limited_to(100), closing(Spool(0, tmp_path)) as spool:
-        spool.append("key", np.zeros(count, SAMPLE))
-
-
-def test_a_disk_that_fills_while_the_weights_are_written_names_the_folder(tmp_path):
-    with closing(Spool(0, tmp_path)) as spool:
-        spool.append("key", np.zeros(10, SAMPLE))
-        with naming(tmp_path), files_limited_to(100):
-            spool.update("key", lambda samples: samples["imaging"].fill(1))
+        spool.keep(np.zeros((count, 7)))
 
 
 def test_partial_writes_lose_nothing(tmp_path, monkeypatch):
     write = os.pwrite
     monkeypatch.setattr(os, "pwrite", lambda file, data, start: write(file, data[:100], start))
-    samples = np.zeros(30, SAMPLE)
-    samples["weight"] = range(30)
-    with closing(Spool(0, tmp_path)) as spool:
-        spool.append("key", samples[:10])
-        spool.append("key", samples[10:])
-        spool.update("key", lambda piece: piece["imaging"].fill(2))
-        (kept,) = spool.batches("key", 1)
-    assert kept["weight"].tolist() == list(range(30))
-    assert kept["imaging"].tolist() == [2] * 30
+    arrays = np.arange(300.0).reshape(3, 20, 5)
+    with closing(Spool(1000, tmp_path)) as spool:
+        kept = [spool.keep(array) for array in arrays]
+        assert [spool.fetch(one).tolist() for one in kept] == arrays.tolist()
 
 
 def test_a_full_disk_in_the_first_look_is_an_error_and_not_a_smaller_image(tmp_path):

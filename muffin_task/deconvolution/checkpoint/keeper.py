@@ -3,6 +3,7 @@
 import json
 import logging
 import signal
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -32,6 +33,7 @@ from muffin_task.runtime.store import Store
 logger = logging.getLogger(__name__)
 
 _CHANGED = "{key} was {was!r}, and is now {now!r}"
+_GRACE = 5.0  # seconds in which a stopped pass may end, so that its cycle is saved
 
 
 class Checkpoint:
@@ -40,6 +42,9 @@ class Checkpoint:
     def __init__(self, store: Store | None, run: SavedRun, every: int | None, ranks: Ranks) -> None:
         self.store, self._run, self._every, self._ranks = store, run, every, ranks
         self._iterations = self._signal = 0
+        self._signalled = 0.0  # when
+        self._is_ahead = False  # of what is stored
+        self._is_written = bool(run.planes)
 
     def require(self, name: str, values: Mapping[str, Any], reason: str = _CHANGED) -> None:
         """Keep JSON values, and refuse a checkpoint that has others."""
@@ -57,7 +62,14 @@ class Checkpoint:
         return Keeper(self, self._run.planes.setdefault(name, SavedPlane()))
 
     def request_stop(self, number: int) -> None:
+        self._signalled = time.monotonic()
         self._signal = number
+
+    def check(self) -> None:
+        """For one rank and any thread, in work that cannot be saved. The others learn of it."""
+        has_waited = time.monotonic() - self._signalled > _GRACE
+        if self._signal and (has_waited or not (self.store and self._is_ahead)):
+            raise self._interruption(self._signal)
 
     def pause(
         self,
@@ -67,16 +79,22 @@ class Checkpoint:
         save: bool = False,
     ) -> None:
         self._iterations += iterations
+        self._is_ahead = True
         stop = max(self._ranks.gather(self._signal))
         if self.store and (stop or save or (self._every and self._iterations >= self._every)):
             plane.minor_cycle = deconvolver.snapshot()
             self.store.write(encode(self._run))
             plane.minor_cycle, self._iterations = None, 0
+            self._is_ahead = False
+            self._is_written = True
         if stop:
-            message = f"stopped by {signal.Signals(stop).name}"
-            if self.store:
-                message += f"; resume to carry on from the checkpoint {self.store.folder}"
-            raise Interrupted(message, stop)
+            raise self._interruption(stop)
+
+    def _interruption(self, number: int) -> Interrupted:
+        message = f"stopped by {signal.Signals(number).name}"
+        if self.store and self._is_written:
+            message += f"; resume to carry on from the checkpoint {self.store.folder}"
+        return Interrupted(message, number)
 
 
 class Keeper:
@@ -94,10 +112,21 @@ class Keeper:
     def keep(self, result: Result) -> None:
         self._plane.result = result
 
-    def require_cubes(self, task: Task, cubes: dict[str, np.ndarray | None]) -> None:
+    @property
+    def is_stored(self) -> bool:
+        return self._checkpoint.store is not None
+
+    def has_cube(self, name: str) -> bool:
+        """Whether it holds the fingerprint of one by that name."""
+        return name in self._plane.inputs
+
+    def check(self) -> None:
+        self._checkpoint.check()
+
+    def require_cubes(self, task: Task, cubes: Mapping[str, np.ndarray | None]) -> None:
         """Refuse a checkpoint made with others than these, or than those among the settings."""
         if self._checkpoint.store:
-            given = cubes | {name: getattr(task.settings, name) for name in CUBE_OPTIONS}
+            given = {**cubes} | {name: getattr(task.settings, name) for name in CUBE_OPTIONS}
             marks = {
                 n: fingerprint(c, task.share) for n, c in given.items() if isinstance(c, np.ndarray)
             }

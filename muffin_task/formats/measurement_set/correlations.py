@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from muffin_task.operators.jit import kernel
+
 # Each correlation, by casacore's number, in terms of I, Q, U and V.
 _CORRELATIONS = {
     1: (1, 0, 0, 0),
@@ -34,3 +36,70 @@ def recipe(types: Sequence[int], stokes: str) -> np.ndarray:
     factors = shown.conj() / max(np.count_nonzero(shown), 1)
     leaks = any(factors @ response(types, other) for other in "IQUV" if other != stokes)
     return factors * (stokes == "I" or not leaks)
+
+
+def combine(
+    factors: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    flags: np.ndarray,
+    is_wanted: np.ndarray,
+    is_filled: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sums that a `recipe` makes of ``(row, channel, correlation)``, and their weights.
+
+    The weights given may have one channel for all. Both results are 0 where a sample is not wanted,
+    flagged, without a weight or without a value. The third counts those left by the last three.
+    """
+    hands = np.flatnonzero(factors)
+    sums = np.zeros(is_wanted.shape, np.complex64)
+    combined = np.zeros(is_wanted.shape)
+    survivors = np.zeros(3, int)
+    cells = (
+        np.ascontiguousarray(values, np.result_type(values, np.complex64)),
+        np.ascontiguousarray(weights),
+        np.ascontiguousarray(flags, bool),
+    )
+    powers = (np.abs(factors) ** 2).astype(float)
+    is_wanted = np.ascontiguousarray(is_wanted)
+    _combine(hands, factors, powers, *cells, is_wanted, is_filled, sums, combined, survivors)
+    return sums, combined, survivors
+
+
+@kernel
+def _combine(
+    hands: np.ndarray,
+    factors: np.ndarray,
+    powers: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    flags: np.ndarray,
+    is_wanted: np.ndarray,
+    is_filled: np.ndarray,
+    sums: np.ndarray,
+    combined: np.ndarray,
+    survivors: np.ndarray,
+) -> None:
+    unflagged = weighted = finite = 0
+    for row in range(sums.shape[0]):
+        weight = 0.0  # the inverse variance of the sum
+        for channel in range(sums.shape[1]):
+            if channel < weights.shape[1]:
+                variance = 0.0
+                for hand in hands:
+                    own = weights[row, channel, hand]
+                    variance += powers[hand] / own if 0 < own < np.inf else np.inf
+                weight = 1 / variance
+            is_open = is_wanted[row, channel]
+            total = np.complex64(0)
+            for hand in hands:
+                is_open &= not flags[row, channel, hand]
+                total += values[row, channel, hand] * factors[hand]
+            unflagged += is_open
+            is_open &= weight > 0
+            weighted += is_open
+            if is_open and is_filled[row] and np.isfinite(total):
+                finite += 1
+                sums[row, channel] = total
+                combined[row, channel] = weight
+    survivors[0], survivors[1], survivors[2] = unflagged, weighted, finite

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from muffin_task.errors import InputError
-from muffin_task.formats.measurement_set.correlations import recipe
+from muffin_task.formats.measurement_set.correlations import combine, recipe
 from muffin_task.formats.measurement_set.row_selection import Columns, RowSelection
 from muffin_task.formats.measurement_set.selection import Selection, UvRange, channels_by_item
 from muffin_task.formats.measurement_set.subtables import Subtables, Window
@@ -42,6 +42,7 @@ class Chunk(NamedTuple):
     uvw: np.ndarray  # (row, 3), in metres
     times: np.ndarray
     fields: np.ndarray
+    antennas: np.ndarray  # (row, 2)
     values: np.ndarray  # (row, channel)
     weights: np.ndarray  # 0 where a sample must not be used
     survivors: np.ndarray  # how many samples are left after each of `LOSSES`
@@ -110,15 +111,12 @@ class MeasurementSet:
         """A random ``part`` of the window's rows, with all its selected channels."""
         return self.chunks(window, np.arange(len(window.channels)), stokes, part)
 
-    def stretches(
-        self, window: Window, wanted: np.ndarray, stokes: str
-    ) -> Iterator[tuple[Chunk, np.ndarray]]:
-        """A few chunks spread over the observation, each with a number for every row's baseline."""
+    def stretches(self, window: Window, wanted: np.ndarray, stokes: str) -> Iterator[Chunk]:
+        """A few chunks spread over the observation."""
         stride = 1 + self.count(window) // (_STRETCHES * _rows_in_chunk(window))
         with open_table(self.path) as main:
             for rows in islice(self.row_groups(main, window), 0, None, stride):
-                baselines = rows.getcol("ANTENNA1").astype(int) << 32 | rows.getcol("ANTENNA2")
-                yield self._read(rows, window, wanted, stokes), baselines
+                yield self._read(rows, window, wanted, stokes)
 
     def channel_weights(self, window: Window, stokes: str) -> np.ndarray:
         """The summed weights of its selected channels, estimated from some rows of a large set."""
@@ -230,33 +228,29 @@ class MeasurementSet:
         return is_flagged
 
     def _read(self, rows: Any, window: Window, wanted: np.ndarray, stokes: str) -> Chunk:
-        factors, columns = recipe(window.correlations, stokes), cache(rows.getcol)
-        hands, channels = np.flatnonzero(factors), window.channels[wanted]
+        columns = cache(rows.getcol)
+        channels = window.channels[wanted]
         values, is_filled = cells(rows, self.column, channels, window)
-        values, flags = values[..., hands], cells(rows, "FLAG", channels, window)[0][..., hands]
-        weights = np.broadcast_to(columns("WEIGHT")[:, None, hands], values.shape)
+        flags = cells(rows, "FLAG", channels, window)[0]
+        weights = columns("WEIGHT")[:, None]
         if self._has_spectrum:
             spectra, has_spectrum = cells(rows, _SPECTRUM, channels, window)
-            weights = np.where(has_spectrum[:, None, None], spectra[..., hands], weights)
+            is_whole = has_spectrum.all()
+            weights = (
+                spectra if is_whole else np.where(has_spectrum[:, None, None], spectra, weights)
+            )
         uvw = columns("UVW")
-        good, survivors = np.ones(values.shape[:2], bool), []
-        for passes in (
-            _are_baselines(columns)[:, None],
-            self._range.admits(
-                np.hypot(*uvw[:, :2].T), window.frequencies[wanted] / speed_of_light
-            ),
-            ~(flags.any(axis=-1) | columns("FLAG_ROW")[:, None]),
-            (np.isfinite(weights) & (weights > 0)).all(axis=-1),
-            np.isfinite(values).all(axis=-1) & is_filled[:, None],
-        ):
-            good &= passes
-            survivors.append(np.count_nonzero(good))
-        combined = np.zeros(good.shape)  # the inverse variance of the sum
-        combined[good] = 1 / np.sum(np.abs(factors[hands]) ** 2 / weights[good].astype(float), -1)
-        values = (np.where(good[..., None], values, 0) * factors[hands]).sum(axis=-1)
-        return Chunk(
-            uvw, columns("TIME"), columns("FIELD_ID"), values, combined, np.array(survivors)
-        )
+        is_baseline = _are_baselines(columns)
+        per_metre = window.frequencies[wanted] / speed_of_light
+        is_wanted = is_baseline[:, None] & self._range.admits(np.hypot(*uvw[:, :2].T), per_metre)
+        is_wanted = np.broadcast_to(is_wanted, values.shape[:2])
+        survivors = [is_baseline.sum() * len(wanted), np.count_nonzero(is_wanted)]
+        is_wanted = is_wanted & ~columns("FLAG_ROW")[:, None]
+        factors = recipe(window.correlations, stokes)
+        values, weights, later = combine(factors, values, weights, flags, is_wanted, is_filled)
+        antennas = np.column_stack([columns("ANTENNA1"), columns("ANTENNA2")])
+        described = uvw, columns("TIME"), columns("FIELD_ID"), antennas
+        return Chunk(*described, values, weights, np.array([*survivors, *later]))
 
 
 def blocks(main: Any) -> Iterator[tuple[int, Columns]]:
@@ -284,7 +278,9 @@ def cells(
     corners = [int(channels[0]), 0], [int(channels[-1]), window.cell_shape[1] - 1]
     with suppress(RuntimeError):
         span = rows.getcolslice(name, *corners)
-        return span[:, channels - channels[0]], np.ones(len(span), bool)
+        if span.shape[1] > len(channels):
+            span = span[:, channels - channels[0]]
+        return span, np.ones(len(span), bool)
     # The name is that of a column, but only a plain one may enter a query.
     if name.isidentifier():
         is_there = np.array(rows.calc(f"isdefined({name})"), bool)

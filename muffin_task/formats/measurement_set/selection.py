@@ -47,8 +47,8 @@ class UvRange:
         raise InputError(f"uvrange must be like 0.1~50klambda, >100m or <20km, not {text!r}")
 
     def admits(self, metres: np.ndarray, per_metre: np.ndarray) -> np.ndarray:
-        """By row and channel; ``per_metre`` is each channel's inverse wavelength."""
-        lengths = metres[:, None] * (per_metre if self.in_wavelengths else np.ones_like(per_metre))
+        """By row, and by channel if need be; ``per_metre`` is each one's inverse wavelength."""
+        lengths = metres[:, None] * (per_metre if self.in_wavelengths else 1)
         return (lengths >= self.shortest) & (lengths <= self.longest)
 
 

@@ -68,9 +68,11 @@ def parse_direction(text: str, target: str) -> Direction:
     )
 
 
-def turned(uvw: np.ndarray, rotation: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | float]:
-    """Baselines in wavelengths about the new centre, and the factor that takes values there."""
+def turned(
+    uvw: np.ndarray, per_metre: np.ndarray, rotation: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | float]:
+    """Baselines about the new centre, and the factors ``(row, channel)`` that take values there."""
     if rotation is None:
         return uvw, 1.0
     new = uvw @ rotation.T
-    return new, np.exp(2j * np.pi * (uvw[..., 2] - new[..., 2]))
+    return new, np.exp(2j * np.pi * np.outer(uvw[:, 2] - new[:, 2], per_metre))

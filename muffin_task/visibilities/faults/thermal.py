@@ -42,7 +42,8 @@ def _unit_variance(ms: MeasurementSet, window: Window) -> float:
         return np.nan
     between_channels = []
     between_times = []
-    for chunk, baselines in ms.stretches(window, wanted, "I"):
+    for chunk in ms.stretches(window, wanted, "I"):
+        baselines = chunk.antennas[:, 0].astype(int) << 32 | chunk.antennas[:, 1]
         between_channels.append(_powers(chunk, np.s_[:, _APART:], np.s_[:, :-_APART]))
         order = np.lexsort((chunk.times, chunk.fields, baselines))
         is_pair = (np.diff(baselines[order]) == 0) & (np.diff(chunk.fields[order]) == 0)
@@ -59,7 +60,7 @@ def _between_hands(ms: MeasurementSet, window: Window, wanted: np.ndarray) -> It
     hands = recipe(window.correlations, "I") != 0
     for stokes in "QV":
         if np.array_equal(recipe(window.correlations, stokes) != 0, hands):
-            for chunk, _ in ms.stretches(window, wanted, stokes):
+            for chunk in ms.stretches(window, wanted, stokes):
                 yield (chunk.weights * np.abs(chunk.values) ** 2)[chunk.weights > 0]
 
 

@@ -48,17 +48,19 @@ class Seen(NamedTuple):
     components: Sources
     tolerance: float  # the error that could not show in an image
 
-    def predict(self, uvw: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    def predict(self, uvw: np.ndarray, offsets: np.ndarray, per_metre: np.ndarray) -> np.ndarray:
+        """``offsets`` are each sample's ν / ν_band − 1, as ``(row, channel)``."""
         gridder, pixels = self.gridder, self.pixels
-        values = np.zeros(len(uvw), np.result_type(gridder.dtype, np.complex64))
+        values = np.zeros(offsets.shape, np.result_type(gridder.dtype, np.complex64))
         if len(uvw) and len(self.components.y):
-            values += self._sum(self.components, uvw, offsets)
+            values += self._sum(self.components, uvw, offsets, per_metre)
         if not (len(uvw) and len(pixels.y)):
             return values
         origin = int(pixels.y.min()), int(pixels.x.min())
         shape = int(pixels.y.max()) + 1 - origin[0], int(pixels.x.max()) + 1 - origin[1]
-        if gridder.dtype == np.float32 and is_cheaper(len(pixels.y), len(uvw), shape[0] * shape[1]):
-            return values + self._sum(pixels, uvw, offsets)
+        is_cheap = is_cheaper(len(pixels.y), values.size, shape[0] * shape[1])
+        if gridder.dtype == np.float32 and is_cheap:
+            return values + self._sum(pixels, uvw, offsets, per_metre)
         part = replace(gridder, shape=shape, origin=origin, whole=gridder.whole or gridder.shape)
         image = np.zeros(shape, gridder.dtype)
         for amounts, factor in ((pixels.fluxes, np.ones(1)), (pixels.slopes, offsets)):
@@ -67,12 +69,15 @@ class Seen(NamedTuple):
                 image[pixels.y - origin[0], pixels.x - origin[1]] = amounts
                 # Double precision is asked for to be exact, whatever the noise.
                 slack = self.tolerance / most / gridder.accuracy * (gridder.dtype == np.float32)
-                values += factor.astype(gridder.dtype) * part.predict(
-                    uvw, image, np.clip(slack, 1, 1e4)
-                )
+                term = part.predict(uvw, image, np.clip(slack, 1, 1e4), per_metre)
+                if factor is offsets:
+                    term *= offsets
+                values += term
         return values
 
-    def _sum(self, sources: Sources, uvw: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    def _sum(
+        self, sources: Sources, uvw: np.ndarray, offsets: np.ndarray, per_metre: np.ndarray
+    ) -> np.ndarray:
         directions = np.column_stack(self.gridder.directions(sources.y, sources.x))
         spreads = None
         if sources.shapes is not None:
@@ -83,7 +88,9 @@ class Seen(NamedTuple):
             steps[:, 2] = np.column_stack([-north, east]) / (1 + depth[:, None])
             steps *= self.gridder.cell
             spreads = steps @ as_matrices(sources.shapes) @ steps.swapaxes(1, 2)
-        return direct_sum(uvw, offsets, directions, sources.fluxes, sources.slopes, spreads)
+        return direct_sum(
+            uvw, offsets, directions, sources.fluxes, sources.slopes, spreads, per_metre
+        )
 
 
 class SourceList(NamedTuple):

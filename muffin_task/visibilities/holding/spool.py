@@ -1,76 +1,63 @@
-"""Samples sorted by a key: in memory up to a limit, and in a temporary file beyond it."""
+"""Arrays that are kept in memory up to a limit, and in a temporary file beyond it."""
 
 import os
 import tempfile
-from collections.abc import Callable, Hashable, Iterator
+import threading
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from muffin_task.errors import ScratchError
 
-# uvw is in wavelengths, offset is ν / ν_band − 1, and "imaging" is the weight in the image.
-SAMPLE = np.dtype(
-    [("uvw", "f8", 3), ("value", "c8"), ("weight", "f8"), ("offset", "f8"), ("imaging", "f8")]
-)
-BATCH = 1 << 18  # samples gridded at once, unless the image has more pixels
+
+class _OnDisk(NamedTuple):
+    place: range
+    dtype: np.dtype
+    shape: tuple[int, ...]
+
+
+Kept = np.ndarray | _OnDisk
 
 
 class Spool:
+    """Several threads may use it at once."""
+
     def __init__(self, limit: float, folder: Path | None) -> None:
         """``limit`` is in bytes. The file has no name, so not even kill -9 leaves it behind."""
-        self._room, self._folder = limit, folder
-        self._pieces: dict[Hashable, list[np.ndarray | range]] = {}
+        self._room = limit
+        self._folder = folder
         self._file: IO[bytes] | None = None
         self._end = 0  # of the file
+        self._lock = threading.Lock()
 
     def close(self) -> None:
         if self._file is not None:
             self._file.close()
 
-    def append(self, key: Hashable, samples: np.ndarray) -> None:
-        if not len(samples):
-            return
-        if samples.nbytes <= self._room:
-            self._room -= samples.nbytes
-            self._pieces.setdefault(key, []).append(samples)
-            return
-        place = range(self._end, self._end + samples.nbytes)
-        self._write(place, samples)
-        self._end = place.stop
-        self._pieces.setdefault(key, []).append(place)
+    def keep(self, array: np.ndarray) -> Kept:
+        """The caller must not change it afterwards."""
+        array = np.ascontiguousarray(array)
+        with self._lock:
+            if array.nbytes <= self._room:
+                self._room -= array.nbytes
+                return array
+            place = range(self._end, self._end + array.nbytes)
+            self._write(place, array)
+            self._end = place.stop
+        return _OnDisk(place, array.dtype, array.shape)
 
-    def pieces(self, key: Hashable) -> Iterator[np.ndarray]:
-        """Several threads may read at once."""
-        for piece in self._pieces.get(key, ()):
-            if isinstance(piece, range):
-                assert self._file is not None
-                piece = np.frombuffer(
-                    os.pread(self._file.fileno(), len(piece), piece.start), SAMPLE
-                )
-            yield piece
+    def fetch(self, kept: Kept) -> np.ndarray:
+        """The caller must not change it."""
+        if isinstance(kept, np.ndarray):
+            return kept
+        assert self._file is not None
+        stored = os.pread(self._file.fileno(), len(kept.place), kept.place.start)
+        return np.frombuffer(stored, kept.dtype).reshape(kept.shape)
 
-    def update(self, key: Hashable, change: Callable[[np.ndarray], None]) -> None:
-        for place, samples in zip(self._pieces.get(key, ()), self.pieces(key), strict=True):
-            change(samples := samples.copy() if isinstance(place, range) else samples)
-            if isinstance(place, range):
-                self._write(place, samples)
-
-    def batches(self, key: Hashable, pixels: int) -> Iterator[np.ndarray]:
-        """For an image of that many pixels, whose FFTs each batch needs anew."""
-        waiting: list[np.ndarray] = []
-        for piece in self.pieces(key):
-            waiting.append(piece)
-            if sum(map(len, waiting)) >= max(BATCH, pixels // 4):
-                batch, waiting = _joined(waiting), []
-                yield batch
-        if waiting:
-            yield _joined(waiting)
-
-    def _write(self, place: range, samples: np.ndarray) -> None:
+    def _write(self, place: range, array: np.ndarray) -> None:
         """Without a buffer, which would fail a second time when the file is closed."""
-        left = samples.view(np.uint8)
+        left = array.reshape(-1).view(np.uint8)
         try:
             self._file = self._file or tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
             # A disk that is filling up takes a part, and only the next call tells why.
@@ -83,8 +70,3 @@ class Spool:
                 f"cannot keep the visibilities in {folder}: {error.strerror}; "
                 "make room there, or raise cache"
             ) from error
-
-
-def _joined(pieces: list[np.ndarray]) -> np.ndarray:
-    """As bytes, since records are copied field by field."""
-    return np.concatenate([piece.view(np.uint8) for piece in pieces]).view(SAMPLE)

@@ -23,9 +23,8 @@ class Portion(NamedTuple):
     """Some channels of a chunk, as they enter one band."""
 
     band: int
-    channels: np.ndarray
-    shares: np.ndarray  # (row, channel)
-    offsets: np.ndarray  # the same: ν / ν_band − 1
+    channels: np.ndarray  # in ascending order of frequency
+    shares: np.ndarray  # (row, channel), with one row if all have the same
 
 
 class SpectralFrame:
@@ -63,23 +62,24 @@ class SpectralFrame:
 
     def portions(
         self,
-        ms: MeasurementSet,
         window: Window,
         wanted: np.ndarray,
-        times: np.ndarray,
+        factors: np.ndarray,
         bands: range,
     ) -> Iterator[Portion]:
-        factors = self._factors(ms, window, times)
+        """Of rows with those Doppler `factors`."""
+        factors = factors if np.ptp(factors) else factors[:1]
         frequencies, widths = window.frequencies[wanted], np.maximum(window.widths[wanted], 1e-3)
         reach = widths / 2 * self._is_grid
         low, high = (frequencies - reach) * factors.min(), (frequencies + reach) * factors.max()
         for band in bands:
             if len(channels := self.bands.near(range(band, band + 1), low, high)):
+                channels = channels[np.argsort(frequencies[channels], kind="stable")]
                 seen = factors[:, None] * frequencies[channels]
                 shares = self.bands.shares(band, seen, widths[channels])
-                yield Portion(band, channels, shares, seen / self.bands.frequencies[band] - 1)
+                yield Portion(band, channels, shares)
 
-    def _factors(self, ms: MeasurementSet, window: Window, times: np.ndarray) -> np.ndarray:
+    def factors(self, ms: MeasurementSet, window: Window, times: np.ndarray) -> np.ndarray:
         """From the window's frame to the cube's. One that moves is held as it was at the start."""
         if not self._is_grid or (window.frame == self.name and self.name not in FRAMES.values()):
             return np.ones(len(times))
@@ -100,7 +100,7 @@ class SpectralFrame:
         edges, factors = [], []
         for ms in self._sets:
             for window in ms.windows.values():
-                factors.append(float(self._factors(ms, window, _start(ms))[0]))
+                factors.append(float(self.factors(ms, window, _start(ms))[0]))
                 edges += [
                     factors[-1] * (window.frequencies + side * window.widths)
                     for side in (-0.5, 0.5)
