@@ -9,14 +9,14 @@ SHAPE = ("major", "minor", "angle")
 
 
 def blank_table(count: int, bands: int) -> np.recarray:
-    """A row for each component, as a point with all else NaN; see docs/results.md."""
+    """A row for each component, as a point in the image with all else NaN; see docs/results.md."""
     columns: list[Any] = [(name, float) for name in _PLACES]
     columns += [(name, float, (bands,)) for name in ("flux", "flux_error")]
     columns += [("alpha", float), ("alpha_error", float)]
     columns += [(name + suffix, float) for suffix in ("", "_error") for name in SHAPE]
-    table = np.recarray(count, columns)
+    table = np.recarray(count, [*columns, ("outside", bool)])
     for name in table.dtype.names or ():
-        table[name] = 0 if name in SHAPE else np.nan
+        table[name] = 0 if name in (*SHAPE, "outside") else np.nan
     return table
 
 

@@ -41,23 +41,34 @@ def run_major_loop(
     make: Callable[[Task], Deconvolver],
     keeper: Keeper | None = None,
     audit_of: AuditOf | None = None,
+    psf_of: Callable[[], np.ndarray] | None = None,
 ) -> Result:
-    """The result's residual is always that of the visibilities."""
+    """The result's residual is always that of the visibilities.
+
+    If a model can change their weights, ``psf_of`` gives the PSF of the last residual.
+    """
     start = task.settings.start_model
     task = replace(task, settings=replace(task.settings, start_model=None))
     deconvolver, keeper = make(task), keeper or Keeper()
+    can_change = psf_of is not None
+    psf_of = psf_of or (lambda: first.psf)
+    has_start = isinstance(start, np.ndarray)
     if (result := keeper.result) is None:
+        begun = first
         if isinstance(start, np.ndarray):
             model = finite_part(start).astype(first.residual.dtype)
             residual = residual_of(SkyModel.of_pixels(model, task.share.bands), None)
-            first = replace(first, model=model, residual=residual)
-        result = replace(untouched(task, first), stop_reason="")
+            begun = replace(first, model=model, residual=residual, psf=psf_of())
+        result = replace(untouched(task, begun), stop_reason="")
+    elif can_change and (result.cycles or has_start):
+        # The weights follow from the model, so no checkpoint holds them.
+        result = replace(result, residual=_exact_residual(task, result, residual_of))
     while not result.stop_reason:
         keeper.keep(result)
         number = len(result.cycles) + 1
-        cycle = replace(first, residual=result.residual, model=result.model, number=number)
-        cycle = replace(cycle, may_defer=number < nmajor - 1 and _is_falling(result.cycles))
-        cycle = discount_ruined(task, cycle)
+        cycle = replace(first, residual=result.residual, model=result.model, psf=psf_of())
+        may_defer = number < nmajor - 1 and _is_falling(result.cycles)
+        cycle = discount_ruined(task, replace(cycle, number=number, may_defer=may_defer))
         if is_below_threshold(task, cycle):
             result = replace(result, stop_reason="threshold")
         elif len(result.cycles) >= nmajor:
@@ -70,7 +81,15 @@ def run_major_loop(
     audit = None
     if audit_of is not None and result.cycles:
         audit = audit_of(sky_of(result))
-    return judge(task, result, first.psf, has_major_cycles=True, audit=audit)
+    return judge(task, result, psf_of(), has_major_cycles=True, audit=audit)
+
+
+def _exact_residual(task: Task, result: Result, residual_of: ResidualOf) -> np.ndarray:
+    residual = residual_of(sky_of(result), np.nan_to_num(result.noise[task.share.slice]))
+    residual = residual.astype(np.result_type(residual, result.residual), copy=False)
+    for exact, predicted in zip(residual, result.residual, strict=True):
+        exact[np.isnan(predicted)] = np.nan
+    return residual
 
 
 def _is_falling(cycles: list[dict[str, Any]]) -> bool:
@@ -82,11 +101,7 @@ def _close_cycle(
     task: Task, before: Result, minor: Result, residual_of: ResidualOf, psf: np.ndarray
 ) -> Result:
     started, number = time.perf_counter(), len(before.cycles) + 1
-    noise = np.nan_to_num(minor.noise[task.share.slice])
-    residual = residual_of(sky_of(minor), noise)
-    residual = residual.astype(np.result_type(residual, minor.residual), copy=False)
-    for exact, predicted in zip(residual, minor.residual, strict=True):
-        exact[np.isnan(predicted)] = np.nan
+    residual = _exact_residual(task, minor, residual_of)
     # A ruined band would hide the progress of all the others.
     ruined = excess_noise(task.share, residual, psf, task.bands_per_channel)[task.share.slice] > 1
     levels = partial(levels_of, task.share, ruined)
@@ -120,7 +135,8 @@ def _close_cycle(
 
     reason = ""
     if minor.stop_reason == "no_emission":
-        reason = minor.stop_reason
+        # Mending the visibilities may have brought some to light.
+        reason = minor.stop_reason * (new.rms >= (1 - IMPROVEMENT) * old.rms)
     elif minor.stop_reason == "deferred":
         pass
     elif (

@@ -46,6 +46,7 @@ class Result:
     components
         A record array with a row for each compact source: ``x``, ``y``, ``ra``, ``dec``, ``flux``
         by band, ``alpha``, ``major``, ``minor`` and ``angle``, each with its ``_error``.
+        Those marked ``outside`` lie beyond the image, and are in no cube.
     residual
         The dirty cube minus the model convolved with the PSF; NaN where data are missing.
     history
@@ -79,6 +80,9 @@ class Result:
     regions
         If ``regions`` were given, a record array with each one's ``name``, ``flux`` by band and
         ``alpha``, each with its ``_error``.
+    outliers
+        If visibilities could lose their weight: how many ``samples`` did, their ``share``, and the
+        ``antennas``, ``times`` and ``channels`` that lost most of theirs.
     """
 
     model: np.ndarray = field(repr=False)
@@ -103,6 +107,7 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     error: np.ndarray | None = field(default=None, repr=False)
     regions: np.recarray | None = field(default=None, repr=False)
+    outliers: dict[str, Any] | None = field(default=None, repr=False)
     _findings: dict[str, Any] = field(default_factory=dict, repr=False)  # see `Snapshot`
 
     def __post_init__(self) -> None:

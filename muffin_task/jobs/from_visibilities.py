@@ -25,6 +25,7 @@ from muffin_task.formats.measurement_set.model_column import writable_columns
 from muffin_task.jobs.deconvolvers import deconvolver_memory, make_deconvolver
 from muffin_task.jobs.error_bars import errors_memory, wanted_errors, with_errors
 from muffin_task.jobs.from_files import open_companions, read_options
+from muffin_task.jobs.outside import log_outside, with_outside
 from muffin_task.jobs.planes import Plane, restore_plane
 from muffin_task.jobs.products import Products
 from muffin_task.options.imaging import Imaging
@@ -39,12 +40,14 @@ from muffin_task.runtime.team import Team
 from muffin_task.sky import parse_beam
 from muffin_task.visibilities.choice.listing import describe_cube
 from muffin_task.visibilities.dataset import Dataset
+from muffin_task.visibilities.faults.losses import Losses
 from muffin_task.visibilities.fourier.sky_model import SourceList
 from muffin_task.visibilities.holding.blocks import ROW
 from muffin_task.visibilities.holding.flat_checksums import flat_checksums
 from muffin_task.visibilities.holding.sorting import estimate_bytes
 from muffin_task.visibilities.holding.spool import Spool
 from muffin_task.visibilities.imager import Imager
+from muffin_task.visibilities.outside.outsiders import Outsiders
 from muffin_task.visibilities.prediction import save_model
 from muffin_task.visibilities.samples import Samples
 from muffin_task.visibilities.spectral.spectral_frame import channels_of
@@ -134,17 +137,23 @@ class ImageJob:
                 }
                 checkpoint.require("imaging", options)
                 done: dict[str, _Imaged] = {}
+                outsiders = {"I": Outsiders(dataset, self.imaging)}
                 for name in self._order(dataset):
                     own = self._task_for(name, task, inputs)
                     own = replace(own, pinned=done["I"].result.components) if "I" in done else own
-                    done[name] = self._image(dataset, name, own, team, checkpoint.plane(name))
+                    if name != "I":
+                        outsiders[name] = Outsiders(dataset, self.imaging, outsiders["I"].sources)
+                    keeper = checkpoint.plane(name)
+                    done[name] = self._image(dataset, name, own, outsiders[name], team, keeper)
+                log_outside(outsiders["I"].table(), cube)
                 imaged = [done[name] for name in cube.stokes]
                 continuum = self.terms or int(self.outputs.mfs), self.reference
                 planes, matrix = [], cube.pixel_matrix
                 for name, (own, result, first, _) in zip(cube.stokes, imaged, strict=True):
                     plane = restore_plane(own, result, first, choice, matrix, *continuum)
                     pause = checkpoint.plane(name).pause
-                    planes.append(with_errors(plane, own, first, matrix, wanted, pause))
+                    plane = with_errors(plane, own, first, matrix, wanted, pause)
+                    planes.append(with_outside(plane, outsiders[name].table()))
                 if products is not None:
                     imaging = replace(self.imaging, cell=dataset.cell, data_column=dataset.columns)
                     products.write(planes, [i.first for i in imaged], imaging=imaging)
@@ -212,7 +221,13 @@ class ImageJob:
         return replace(first, settings=unsigned)
 
     def _image(
-        self, dataset: Dataset, name: str, task: Task, team: Team, keeper: Keeper
+        self,
+        dataset: Dataset,
+        name: str,
+        task: Task,
+        outsiders: Outsiders,
+        team: Team,
+        keeper: Keeper,
     ) -> _Imaged:
         settings, imaging, share = task.settings, self.imaging, task.share
         with closing(Spool(1e6 * imaging.cache, self.scratch_folder)) as spool:
@@ -223,16 +238,28 @@ class ImageJob:
                 if keeper.has_cube(_FLAT):
                     marks[_FLAT] = np.array(flat_checksums(dataset, name, share.own))[:, None]
                 keeper.require_cubes(task, marks)
-            imager = Imager(dataset, samples, np.dtype(settings.precision), share, team)
-            if imager.mosaic.gains is not None:
-                task = replace(task, gains=imager.mosaic.gains)
-            is_tuned = settings.deconvolver == "muffin" and settings.tuned and imaging.nmajor
-            first = imager.first_cycle(settings.seed if is_tuned else None)
-            result = run_major_loop(
-                task, first, imager.residual, imaging.nmajor, make_deconvolver, keeper, imager.audit
-            )
-            sky = imager.sources(sky_of(result), is_exact=True) if imaging.save_model else None
-        return _Imaged(task, result, replace(first, probe=None), sky)
+            losses = Losses(samples) if imaging.outlier_rejection else None
+            dtype = np.dtype(settings.precision)
+            with closing(Imager(dataset, samples, dtype, share, team, losses, outsiders)) as imager:
+                imaged = self._deconvolve(imager, task, keeper)
+            if losses is not None and imaged.result.cycles:
+                result = replace(imaged.result, outliers=losses.report(dataset, share))
+                imaged = imaged._replace(result=result)
+        return imaged
+
+    def _deconvolve(self, imager: Imager, task: Task, keeper: Keeper) -> _Imaged:
+        settings, nmajor = task.settings, self.imaging.nmajor
+        if imager.mosaic.gains is not None:
+            task = replace(task, gains=imager.mosaic.gains)
+        is_tuned = settings.deconvolver == "muffin" and settings.tuned and nmajor
+        # Without a major cycle nothing would correct for it, and double precision is to be exact.
+        may_average = nmajor > 0 and settings.precision == "float32"
+        first = imager.first_cycle(settings.seed if is_tuned else None, may_average)
+        result = run_major_loop(
+            task, first, imager.residual, nmajor, make_deconvolver, keeper, imager.audit, imager.psf
+        )
+        sky = imager.sources(sky_of(result), is_exact=True) if self.imaging.save_model else None
+        return _Imaged(task, result, imager.mended(replace(first, probe=None)), sky)
 
 
 def _collect_result(

@@ -52,6 +52,7 @@ class Plane:
     components: np.recarray  # of the true sky
     continuum: Continuum | None = None
     alpha_error: np.ndarray | None = None  # (y, x), from the bootstrap
+    outside: np.recarray | None = None  # those of `components` beyond the image, as they are seen
 
     @property
     def corrected(self) -> np.ndarray:

@@ -109,7 +109,8 @@ class Products:
         fluxes = share.collect(np.array([image[lit] for image in result.diffuse], float))
         y, x = np.nonzero(lit)
         noise = result.noise / share.gather(plane.psf_peaks)
-        return result.components, Pixels(y, x, fluxes.T, noise)
+        tables = [table for table in (result.components, plane.outside) if table is not None]
+        return np.concatenate(tables).view(np.recarray), Pixels(y, x, fluxes.T, noise)
 
     def _write_cubes(
         self,

@@ -25,6 +25,7 @@ def describe_plane(
         "stop_reason": result.stop_reason,
         "peak_sigma": result.peak_sigma,
         "thermal_ratio": result.thermal_ratio,
+        "outliers": result.outliers,
         "warnings": result.warnings,
         "deconvolver": result.deconvolver,
         "iterations": result.history[-1]["iteration"] if result.history else 0,

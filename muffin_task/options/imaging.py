@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from muffin_task.errors import InputError
 from muffin_task.options.imaging_kinds import (
+    DIRECTIONS,
     FRAMES,
     FREQUENCY,
     SELECTION,
@@ -118,6 +119,23 @@ class Imaging:
     )
     width: str | None = option(
         None, WIDTH, "The channel width of a line cube, such as 2, 1MHz or 5km/s."
+    )
+    outlier_rejection: bool = option(
+        True,
+        SWITCH,
+        "Give no weight to visibilities that the model misses by far more than their neighbours.",
+    )
+    outside_sources: bool = option(
+        True,
+        SWITCH,
+        "Find bright sources outside the image, to the primary beam's first sidelobe, and subtract "
+        "them.",
+    )
+    outside_at: tuple[str, ...] | None = option(
+        None,
+        DIRECTIONS,
+        "Also look for such sources near these places, such as 'J2000 19h59m28.5 +40d44m01.5'. "
+        "Semicolons part several.",
     )
 
     def __post_init__(self) -> None:

@@ -96,6 +96,13 @@ def _parse_selection(value: Any) -> str | tuple[str, ...]:
     return items
 
 
+def _parse_directions(value: Any) -> tuple[str, ...]:
+    """Commas may stand within one. What they mean is known only with the data's frame."""
+    items = value.split(";") if isinstance(value, str) else value
+    return tuple(TEXT.parse(item) for item in items if item != "")
+
+
+DIRECTIONS = Kind("a direction on the sky, or a list of them", _parse_directions, "TEXT")
 SELECTION = Kind("text, or a list with text for each set", _parse_selection, "TEXT")
 STOKES = Kind("some of the letters IQUV", _parse_stokes, "IQUV")
 FREQUENCY = Kind("a frequency such as 1420.406MHz", _parse_frequency, "FREQUENCY")

@@ -26,6 +26,7 @@ logger = logging.getLogger(__name__)
 
 Box = tuple[slice, slice]
 _SAME_CENTRE = 0.02  # pixels
+_FARTHEST = np.radians(60)
 _SAME_AIM = 1e-3  # of the beam's radius, which changes no gain by more than 0.2%
 
 
@@ -80,6 +81,16 @@ class Pointings:
         centre = ms.fields[field].centre
         is_same = separation(centre, self.centre) <= 1e-6 * self.cell
         return None if is_same else axes(self.centre) @ axes(centre).T
+
+    def pixel_of(self, text: str) -> np.ndarray:
+        """The y and x of a direction, which may lie far beyond the image."""
+        east, north, forwards = axes(self.centre) @ axes(parse_direction(text, self.frame))[2]
+        if forwards < np.cos(_FARTHEST):
+            raise InputError(
+                f"{text!r} lies {np.degrees(np.arccos(forwards)):.0f}° from the image's centre; "
+                f"a source can be subtracted up to {np.degrees(_FARTHEST):.0f}°"
+            )
+        return np.floor_divide(self.shape, 2) + np.array([north, -east]) / self.cell
 
     def gain(self, pointing: Pointing, frequency: float) -> np.ndarray:
         """Within its box."""

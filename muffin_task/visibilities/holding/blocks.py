@@ -44,6 +44,12 @@ class Block:
         """Each row's frequencies as observed, over `frequencies`."""
         return 1 + self.rows["stretch"].astype(float)
 
+    @property
+    def baselines(self) -> np.ndarray:
+        """For each row, the number of its pair of antennas among those that the block has."""
+        first, second = self.rows["antennas"].astype(int).T
+        return np.unique(first << 32 | second, return_inverse=True)[1]
+
     def offsets(self, frequency: float, dtype: np.dtype) -> np.ndarray:
         """Each sample's ν / ``frequency`` − 1, in the cube's frame."""
         shifts = self.stretches * (1 + self.rows["doppler"].astype(float))
@@ -56,29 +62,39 @@ class Block:
     def of_rows(self, chosen: np.ndarray) -> "Block":
         """Those with these indices."""
         arrays = (array.take(chosen, axis=0) for array in (self.values, self.weights, self.imaging))
-        return Block(self.rows.take(chosen), self.frequencies, *arrays)
+        return Block(taken(self.rows, chosen), self.frequencies, *arrays)
 
     def without(self, is_lost: np.ndarray) -> "Block":
+        if not is_lost.any():
+            return self
         is_kept = ~is_lost
         arrays = (array * is_kept for array in (self.values, self.weights, self.imaging))
         return Block(self.rows, self.frequencies, *arrays)
 
-    def flattened(self, frequency: float) -> "Block":
-        """With one channel at that frequency, and a row for each sample that has a weight."""
-        places, channels = np.nonzero(self.weights)
-        rows = self.rows.take(places)
+    def flattened(self, frequency: float, chosen: np.ndarray | None = None) -> "Block":
+        """With one channel at that frequency, and a row for each sample that has a weight.
+
+        ``chosen`` are flat indices, if only some are wanted.
+        """
+        chosen = np.arange(self.weights.size) if chosen is None else chosen
+        places, channels = np.divmod(chosen[self.weights.take(chosen) > 0], len(self.frequencies))
+        rows = taken(self.rows, places)
         ratios = self.frequencies[channels] / frequency
         rows["uvw"] *= ratios[:, None]
-        rows["stretch"] = self.stretches[places] * ratios - 1
+        rows["stretch"] = (1 + rows["stretch"].astype(float)) * ratios - 1
         arrays = (a[places, channels, None] for a in (self.values, self.weights, self.imaging))
         return Block(rows, np.array([frequency]), *arrays)
+
+
+def taken(rows: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """As bytes, since records are copied field by field."""
+    return np.asarray(rows.view(f"V{ROW.itemsize}").take(indices).view(ROW))
 
 
 def joined(blocks: Sequence[Block]) -> Block:
     """They must have the same channels."""
     if len(blocks) == 1:
         return blocks[0]
-    # As bytes, since records are copied field by field.
     rows = np.concatenate([block.rows.view(np.uint8) for block in blocks]).view(ROW)
     values = np.concatenate([block.values for block in blocks])
     weights = np.concatenate([block.weights for block in blocks])

@@ -35,6 +35,10 @@ class Spool:
         if self._file is not None:
             self._file.close()
 
+    def beside(self) -> "Spool":
+        """Another, with the room that this one has left."""
+        return Spool(self._room, self._folder)
+
     def keep(self, array: np.ndarray) -> Kept:
         """The caller must not change it afterwards."""
         array = np.ascontiguousarray(array)
