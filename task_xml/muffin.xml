@@ -524,7 +524,7 @@
         <value type="string">flatnoise</value>
       </param>
       <param type="string" name="outlierfile" subparam="true">
-        <shortdescription>Outlier fields are not offered</shortdescription>
+        <shortdescription>A file of outlier fields, whose sources are subtracted</shortdescription>
         <value type="string"/>
       </param>
       <param type="bool" name="restart" subparam="true">
@@ -685,6 +685,14 @@
         <description>CRTF or DS9 regions, whose fluxes and spectral indices go to imagename.regions.ecsv with their errors. It turns on errors.</description>
         <value type="string"/>
       </param>
+      <param type="bool" name="outlier_rejection" subparam="true">
+        <shortdescription>Give no weight to visibilities that the model misses by far</shortdescription>
+        <value type="bool">True</value>
+      </param>
+      <param type="bool" name="outside_sources" subparam="true">
+        <shortdescription>Find bright sources outside the image, and subtract them</shortdescription>
+        <value type="bool">True</value>
+      </param>
       <constraints>
         <when param="vis">
           <notequals type="string" value="">
@@ -732,6 +740,8 @@
         <when param="majorcycle">
           <equals type="string" value="builtin">
             <default param="cache"><value type="double">1000.0</value></default>
+            <default param="outlier_rejection"><value type="bool">True</value></default>
+            <default param="outside_sources"><value type="bool">True</value></default>
           </equals>
         </when>
         <when param="gridder">

@@ -103,6 +103,18 @@ cabs:
       width:
         dtype: Union[int, float, str]
         info: The channel width of a line cube, such as 2, 1MHz or 5km/s.
+      no-outlier-rejection:
+        dtype: bool
+        info: 'Turns off: Give no weight to visibilities that the model misses by far more than their
+          neighbours.'
+      no-outside-sources:
+        dtype: bool
+        info: 'Turns off: Find bright sources outside the image, to the primary beam''s first sidelobe,
+          and subtract them.'
+      outside-at:
+        dtype: Union[int, float, str]
+        info: Also look for such sources near these places, such as 'J2000 19h59m28.5 +40d44m01.5'. Semicolons
+          part several.
       overwrite:
         dtype: bool
         info: Replace output files, and a checkpoint, that exist.

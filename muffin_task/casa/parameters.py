@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from muffin_task.casa.outlier_file import read_places
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.kinds import names_of
 from muffin_task.options.outputs import OutputOptions
@@ -67,6 +68,8 @@ def imaging_of(values: Values) -> Imaging:
         options["taper"] = [_with_unit(width, "lambda") for width in taper[:2]] + taper[2:]
     if values["specmode"] in LINE_MODES and not options.keys() & {"start", "width"}:
         options["width"] = "1"  # or nchan bands would span all data
+    if values["outlierfile"]:
+        options["outside_at"] = read_places(values["outlierfile"])
     return replace(selection_of(values), **options)
 
 

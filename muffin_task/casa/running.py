@@ -88,6 +88,10 @@ class _Run:
         sets = open_sets(listed(self._values["vis"]), selection_of(self._values))
         if not (needs := needs_of_tclean(self._values, sets)):
             return self._by_builtin(sets)
+        if self._values["outlierfile"]:
+            raise InputError(
+                f"outlierfile needs the builtin major cycles, and {' and '.join(needs)} tclean's"
+            )
         require_casa(needs)
         logger.info("tclean runs the major cycles, because of %s", " and ".join(needs))
         return self._by_tclean(sets)

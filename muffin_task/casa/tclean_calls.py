@@ -80,8 +80,8 @@ class TcleanCall:
         return mode or "mfs" * self.is_pasted
 
     def _refuse_what_is_not_offered(self) -> None:
-        if self._values["outlierfile"]:
-            raise InputError("outlierfile is not offered; make one image that holds the outliers")
+        if self._values["outlierfile"] and not self._has_vis:
+            raise InputError("outlierfile needs vis, from which its sources are subtracted")
         if self._values["normtype"].lower() != "flatnoise":
             raise InputError("normtype must be 'flatnoise'; pbcor=True gives the true sky")
 

@@ -22,10 +22,10 @@ from tests.simulated import convolve
 from tests.visibilities.sets import fluxes, true_fluxes, write_set
 
 QUICK = {"tuning": "none"}
-# Those for the paper's experiments, and for checkpoints.
+# Those for the paper's experiments and for checkpoints, and what outlierfile gives.
 NOT_IN_CASA = {
     "solver", "sigma", "tau", "boundary", "truth", "start_mu", "start_gamma", "tuning_steps",
-    "checkpoint", "checkpoint_every", "resume",
+    "checkpoint", "checkpoint_every", "resume", "outside_at",
 }  # fmt: skip
 WIDER_IN_CASA = ("deconvolver", "savemodel", "mask", "outframe")
 ONLY_TCLEANS = ("superuniform", "radial", "briggsabs")

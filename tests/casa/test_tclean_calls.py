@@ -75,7 +75,7 @@ def test_what_we_cannot_do_gets_one_error(ms, tmp_path, monkeypatch):
         with pytest.raises(InputError, match=f"^{name}=.* needs tclean's major cycles"):
             muffin(tmp_path / "a", ms, specmode="cube", **{name: value})
     for options, message in [
-        ({"outlierfile": "far.txt"}, "outlierfile is not offered"),
+        ({"outlierfile": "far.txt"}, "cannot read the outlierfile far.txt"),
         ({"normtype": "flatsky"}, "normtype must be"),
         ({"specmode": "line"}, "specmode must be one of"),
         ({"deconvolver": "mtmfs", "nterms": 4}, "needs as many bands"),

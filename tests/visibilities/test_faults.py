@@ -103,7 +103,7 @@ def source_outside(path, data):
 def test_one_warning_names_the_fault(tmp_path, fault, named):
     path = observed(tmp_path / "a.ms")
     change_data(path, lambda data: fault(path, data))
-    result = image(path, **QUICK)
+    result = image(path, outlier_rejection=False, outside_sources=False, **QUICK)
     (warning,) = (text for text in result.warnings if "total flux" not in text)
     assert named in warning
     assert f"{result.thermal_ratio:.1f} times the thermal noise" in warning

@@ -14,6 +14,7 @@ Direction = tuple[float, float]  # longitude and latitude in radians
 ALIKE_FRAMES = {"J2000": "J2000", "ICRS": "J2000", "B1950": "B1950", "B1950_VLA": "B1950"}
 _FRAMES = {"J2000": FK5(), "FK5": FK5(), "ICRS": ICRS(), "GALACTIC": Galactic()}
 _FRAMES |= dict.fromkeys(("B1950", "B1950_VLA", "FK4"), FK4())
+_PHASECENTER = "phasecenter must be a field's number or name, or"
 
 
 def axes(direction: Direction) -> np.ndarray:
@@ -46,7 +47,7 @@ def in_frame(direction: Direction, frame: str, target: str) -> Direction:
     return float(place.spherical.lon.rad), float(place.spherical.lat.rad)
 
 
-def parse_direction(text: str, target: str) -> Direction:
+def parse_direction(text: str, target: str, rule: str = _PHASECENTER) -> Direction:
     """Such as "J2000 19h59m28.5 +40d44m01.5", in the frame ``target``, which is the default."""
     words = text.replace(",", " ").split() or [""]
     frame = words.pop(0).upper() if words[0].upper() in _FRAMES else target
@@ -60,8 +61,8 @@ def parse_direction(text: str, target: str) -> Direction:
             raise ValueError
     except (ValueError, TypeError, OverflowError):
         raise InputError(
-            "phasecenter must be a field's number or name, or a direction such as "
-            f"'J2000 19h59m28.5 +40d44m01.5' or 'ICRS 299.87deg 40.73deg', not {text!r}"
+            f"{rule} a direction such as 'J2000 19h59m28.5 +40d44m01.5' or "
+            f"'ICRS 299.87deg 40.73deg', not {text!r}"
         ) from None
     return in_frame(
         (longitude, latitude), frame.replace("FK5", "J2000").replace("FK4", "B1950"), target

@@ -84,7 +84,8 @@ class Pointings:
 
     def pixel_of(self, text: str) -> np.ndarray:
         """The y and x of a direction, which may lie far beyond the image."""
-        east, north, forwards = axes(self.centre) @ axes(parse_direction(text, self.frame))[2]
+        direction = parse_direction(text, self.frame, "a place outside the image must be")
+        east, north, forwards = axes(self.centre) @ axes(direction)[2]
         if forwards < np.cos(_FARTHEST):
             raise InputError(
                 f"{text!r} lies {np.degrees(np.arccos(forwards)):.0f}° from the image's centre; "
