@@ -9,6 +9,7 @@ GROUPS = {
     "Which data": "field spw timerange scan antenna intent uvrange data_column",
     "The image": "imsize cell nchan weighting robust taper phasecenter stokes",
     "Faults of the data": "outlier_rejection outside_sources outside_at",
+    "Self-calibration": "selfcal selfcal_interval save_corrected",
     "Line cubes": "restfreq outframe start width",
     "What is written": ("overwrite beam alpha errors regions report mfs pb source_list save_model"),
     "The deconvolution": (

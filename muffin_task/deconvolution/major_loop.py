@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,24 +13,38 @@ from muffin_task.deconvolution.checkpoint.keeper import Keeper
 from muffin_task.deconvolution.interference import discount_ruined, excess_noise
 from muffin_task.deconvolution.levels import IMPROVEMENT, is_slight, levels_of
 from muffin_task.deconvolution.misfit import Audit
-from muffin_task.deconvolution.norms import finite_part, mean_flux
+from muffin_task.deconvolution.norms import finite_part, mean_flux, weighted_sum
 from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.tabulated_sky import sky_of
 from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
 from muffin_task.deconvolution.verdict import judge
 from muffin_task.errors import DivergenceError
+from muffin_task.runtime.share import Share
 from muffin_task.sky.model import SkyModel
 
 logger = logging.getLogger(__name__)
 
 _WORSENING = 0.1  # a cycle that raises the residual's rms by this part is undone
+_MISLED = 0.7  # mending of this part of the rms: the deconvolver starts afresh on the new data
+# Mending is over when it moves no pixel by more than so many σ plus this part of the dirty image.
+_UNSTEADY = 0.2
+_STEADY, _STEADY_PART = 2.0, 0.01
 
 # Gives the residual that a model leaves in the visibilities, as a new cube. Errors far below the
 # noise of this rank's bands, if that is given, do not matter.
 ResidualOf = Callable[[SkyModel, np.ndarray | None], np.ndarray]
 # Holds that residual against the thermal noise.
 AuditOf = Callable[[SkyModel], Audit]
+
+
+class Mending(Protocol):
+    """Visibilities whose faults each model shows better, so that its residual is of other data."""
+
+    has_changed: bool  # in making the last residual
+
+    def psf(self) -> np.ndarray:
+        """That of the last residual."""
 
 
 def run_major_loop(
@@ -41,17 +55,13 @@ def run_major_loop(
     make: Callable[[Task], Deconvolver],
     keeper: Keeper | None = None,
     audit_of: AuditOf | None = None,
-    psf_of: Callable[[], np.ndarray] | None = None,
+    mending: Mending | None = None,
 ) -> Result:
-    """The result's residual is always that of the visibilities.
-
-    If a model can change their weights, ``psf_of`` gives the PSF of the last residual.
-    """
+    """The result's residual is always that of the visibilities."""
     start = task.settings.start_model
     task = replace(task, settings=replace(task.settings, start_model=None))
     deconvolver, keeper = make(task), keeper or Keeper()
-    can_change = psf_of is not None
-    psf_of = psf_of or (lambda: first.psf)
+    psf_of = mending.psf if mending else lambda: first.psf
     has_start = isinstance(start, np.ndarray)
     if (result := keeper.result) is None:
         begun = first
@@ -60,8 +70,8 @@ def run_major_loop(
             residual = residual_of(SkyModel.of_pixels(model, task.share.bands), None)
             begun = replace(first, model=model, residual=residual, psf=psf_of())
         result = replace(untouched(task, begun), stop_reason="")
-    elif can_change and (result.cycles or has_start):
-        # The weights follow from the model, so no checkpoint holds them.
+    elif mending and (result.cycles or has_start):
+        # The weights and gains follow from the model, so no checkpoint holds them.
         result = replace(result, residual=_exact_residual(task, result, residual_of))
     while not result.stop_reason:
         keeper.keep(result)
@@ -74,9 +84,11 @@ def run_major_loop(
         elif len(result.cycles) >= nmajor:
             result = replace(result, stop_reason="nmajor")
         else:
-            result = _close_cycle(
-                task, result, keeper.run(deconvolver, task, cycle), residual_of, first.psf
-            )
+            if _is_misled(result.cycles):
+                deconvolver = make(task)
+            minor = keeper.run(deconvolver, task, cycle)
+            result = _close_cycle(task, result, minor, residual_of, first, mending)
+            del minor
     keeper.keep(result)
     audit = None
     if audit_of is not None and result.cycles:
@@ -97,13 +109,41 @@ def _is_falling(cycles: list[dict[str, Any]]) -> bool:
     return len(cycles) < 2 or cycles[-1]["peak_residual"] < cycles[-2]["peak_residual"] / 2
 
 
+def _is_misled(cycles: list[dict[str, Any]]) -> bool:
+    """Whether the last model went deep into faults that have been mended since."""
+    last = cycles[-1] if cycles else {}
+    return bool(last.get("mended", 0) > _MISLED and last["stop_reason"] != "deferred")
+
+
+def _has_moved(
+    share: Share,
+    ruined: np.ndarray,
+    residual: np.ndarray,
+    predicted: np.ndarray,
+    dirty: np.ndarray,
+    noise: float,
+) -> bool:
+    """The rms would not show a faint source that is still getting its flux back from the gains."""
+    weights = ~ruined / max(np.count_nonzero(share.gather(~ruined)), 1)
+    now, expected, sky = (
+        weighted_sum(share, cube, weights) for cube in (residual, predicted, dirty)
+    )
+    return bool(np.any(np.abs(now - expected) > _STEADY * noise + _STEADY_PART * np.abs(sky)))
+
+
 def _close_cycle(
-    task: Task, before: Result, minor: Result, residual_of: ResidualOf, psf: np.ndarray
+    task: Task,
+    before: Result,
+    minor: Result,
+    residual_of: ResidualOf,
+    first: Cycle,
+    mending: Mending | None,
 ) -> Result:
     started, number = time.perf_counter(), len(before.cycles) + 1
     residual = _exact_residual(task, minor, residual_of)
     # A ruined band would hide the progress of all the others.
-    ruined = excess_noise(task.share, residual, psf, task.bands_per_channel)[task.share.slice] > 1
+    excess = excess_noise(task.share, residual, first.psf, task.bands_per_channel)
+    ruined = excess[task.share.slice] > 1
     levels = partial(levels_of, task.share, ruined)
     old, new = levels(before.residual), levels(residual)
     flux = mean_flux(task.share, minor.model)
@@ -133,15 +173,20 @@ def _close_cycle(
         warning = f"major cycle {number} made the residual worse, and is undone"
         return replace(before, stop_reason="worsened", warnings=[*before.warnings, warning])
 
+    surprise = levels(residual, minor.residual)
+    is_mended = bool(mending and mending.has_changed) and (
+        surprise.mean_rms > _UNSTEADY * new.mean_rms
+        or _has_moved(task.share, ruined, residual, minor.residual, first.residual, new.mean_rms)
+    )
     reason = ""
     if minor.stop_reason == "no_emission":
         # Mending the visibilities may have brought some to light.
         reason = minor.stop_reason * (new.rms >= (1 - IMPROVEMENT) * old.rms)
-    elif minor.stop_reason == "deferred":
+    elif minor.stop_reason == "deferred" or is_mended:
         pass
     elif (
         new.rms >= (1 - IMPROVEMENT) * old.rms and new.mean_rms >= (1 - IMPROVEMENT) * old.mean_rms
-    ) or (minor.stop_reason == "converged" and is_slight(levels(residual, minor.residual), new)):
+    ) or (minor.stop_reason == "converged" and is_slight(surprise, new)):
         reason = "converged"
     done = before.history[-1]["iteration"] if before.history else 0
     history: list[Any] = [
@@ -153,6 +198,7 @@ def _close_cycle(
         "flux": flux,
         "residual_rms": new.rms,
         "peak_residual": new.peak,
+        "mended": surprise.rms / new.rms if is_mended else 0.0,
     }
     timings = minor.timings | {"gridding": time.perf_counter() - started}
     return replace(

@@ -50,6 +50,7 @@ from muffin_task.visibilities.imager import Imager
 from muffin_task.visibilities.outside.outsiders import Outsiders
 from muffin_task.visibilities.prediction import save_model
 from muffin_task.visibilities.samples import Samples
+from muffin_task.visibilities.selfcal.calibration import Calibration
 from muffin_task.visibilities.spectral.spectral_frame import channels_of
 
 logger = logging.getLogger(__name__)
@@ -138,13 +139,16 @@ class ImageJob:
                 checkpoint.require("imaging", options)
                 done: dict[str, _Imaged] = {}
                 outsiders = {"I": Outsiders(dataset, self.imaging)}
+                calibration = Calibration(dataset, self.imaging.selfcal_interval)
                 for name in self._order(dataset):
                     own = self._task_for(name, task, inputs)
                     own = replace(own, pinned=done["I"].result.components) if "I" in done else own
                     if name != "I":
                         outsiders[name] = Outsiders(dataset, self.imaging, outsiders["I"].sources)
                     keeper = checkpoint.plane(name)
-                    done[name] = self._image(dataset, name, own, outsiders[name], team, keeper)
+                    done[name] = self._image(
+                        dataset, name, own, outsiders[name], calibration, team, keeper
+                    )
                 log_outside(outsiders["I"].table(), cube)
                 imaged = [done[name] for name in cube.stokes]
                 continuum = self.terms or int(self.outputs.mfs), self.reference
@@ -205,10 +209,11 @@ class ImageJob:
         return dataset, open_companions(dataset.inputs, self.settings, self.outputs)
 
     def _order(self, dataset: Dataset) -> list[str]:
-        """I comes first, and is needed to place the others' components even if it is not wanted."""
+        """I comes first, even if it is not wanted, for the others' gains and components."""
         names, settings = list(dataset.stokes), self.settings
         has_components = settings.deconvolver == "muffin" and settings.has_components
-        is_needed = has_components and self.imaging.nmajor and dataset.has("I")
+        is_needed = (has_components or self.imaging.selfcal) and self.imaging.nmajor
+        is_needed = is_needed and dataset.has("I")
         return ["I"] * bool(is_needed and "I" not in names) + names
 
     def _task_for(self, name: str, task: Task, inputs: formats.Inputs) -> Task:
@@ -226,6 +231,7 @@ class ImageJob:
         name: str,
         task: Task,
         outsiders: Outsiders,
+        calibration: Calibration,
         team: Team,
         keeper: Keeper,
     ) -> _Imaged:
@@ -240,7 +246,10 @@ class ImageJob:
                 keeper.require_cubes(task, marks)
             losses = Losses(samples) if imaging.outlier_rejection else None
             dtype = np.dtype(settings.precision)
-            with closing(Imager(dataset, samples, dtype, share, team, losses, outsiders)) as imager:
+            samples.correct = calibration.corrected
+            solved = calibration if imaging.selfcal and name == "I" else None
+            faults = losses, outsiders, solved
+            with closing(Imager(dataset, samples, dtype, share, team, *faults)) as imager:
                 imaged = self._deconvolve(imager, task, keeper)
             if losses is not None and imaged.result.cycles:
                 result = replace(imaged.result, outliers=losses.report(dataset, share))
@@ -256,7 +265,7 @@ class ImageJob:
         may_average = nmajor > 0 and settings.precision == "float32"
         first = imager.first_cycle(settings.seed if is_tuned else None, may_average)
         result = run_major_loop(
-            task, first, imager.residual, nmajor, make_deconvolver, keeper, imager.audit, imager.psf
+            task, first, imager.residual, nmajor, make_deconvolver, keeper, imager.audit, imager
         )
         sky = imager.sources(sky_of(result), is_exact=True) if self.imaging.save_model else None
         return _Imaged(task, result, imager.mended(replace(first, probe=None)), sky)

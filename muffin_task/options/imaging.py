@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 from muffin_task.errors import InputError
 from muffin_task.options.imaging_kinds import (
+    COLUMN,
     DIRECTIONS,
     FRAMES,
     FREQUENCY,
+    INTERVAL,
     SELECTION,
     START,
     STOKES,
@@ -137,11 +139,28 @@ class Imaging:
         "Also look for such sources near these places, such as 'J2000 19h59m28.5 +40d44m01.5'. "
         "Semicolons part several.",
     )
+    selfcal: bool = option(
+        False, SWITCH, "Solve for the antennas' gains between major cycles, and remove them."
+    )
+    selfcal_interval: float | None = option(
+        None,
+        INTERVAL,
+        "The time for each gain, such as 30s or 5min; int for each integration, inf for all. If "
+        "not given, the one whose gains predict the data best.",
+    )
+    save_corrected: str | None = option(
+        None, COLUMN, "Write the self-calibrated visibilities to a new column of that name."
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
         if self.robust is not None and not self.weighting.startswith("briggs"):
             raise InputError(f"robust has no effect with weighting {self.weighting!r}")
+        for name in ("selfcal_interval", "save_corrected"):
+            if getattr(self, name) is not None and not self.selfcal:
+                raise InputError(f"{name} has no effect without selfcal")
+        if self.selfcal and self.nmajor < 2:
+            raise InputError("selfcal works between major cycles, so nmajor must be at least 2")
 
     @property
     def is_line_cube(self) -> bool:

@@ -11,6 +11,10 @@ from muffin_task.options.spelling import HERTZ_PER_UNIT, spelled, split_list, sp
 
 _SPEEDS = {"m/s": 1.0, "km/s": 1e3}
 _WAVELENGTHS = {"lambda": 1.0, "klambda": 1e3, "mlambda": 1e6}
+_SECONDS = dict.fromkeys(("", "s", "sec", "secs", "second", "seconds"), 1.0)
+_SECONDS |= dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0)
+_SECONDS |= dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0)
+_INTERVALS = {"int": 0.0, "inf": 1e9}  # longer than any observation, and fit for JSON
 _ARCSEC = math.pi / 180 / 3600
 FRAMES = {"lsrk": "LSRK", "lsrd": "LSRD", "bary": "BARYCENT", "geo": "GEOCENTR", "topo": "TOPOCENT"}
 
@@ -102,6 +106,24 @@ def _parse_directions(value: Any) -> tuple[str, ...]:
     return tuple(TEXT.parse(item) for item in items if item != "")
 
 
+def _parse_interval(value: Any) -> float:
+    """In seconds. The words are those of gaincal's ``solint``."""
+    if (text := spelled(value).strip().lower()) in _INTERVALS:
+        return _INTERVALS[text]
+    amount, unit = _split(text)
+    if amount < 0 or unit not in _SECONDS:
+        raise ValueError
+    return amount * _SECONDS[unit]
+
+
+def _parse_column(value: Any) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name := TEXT.parse(value)):
+        raise ValueError
+    return name
+
+
+INTERVAL = Kind("a time such as 30s, 5min or 1h, or int or inf", _parse_interval, "TIME")
+COLUMN = Kind("a name of letters, digits and underscores", _parse_column, "NAME")
 DIRECTIONS = Kind("a direction on the sky, or a list of them", _parse_directions, "TEXT")
 SELECTION = Kind("text, or a list with text for each set", _parse_selection, "TEXT")
 STOKES = Kind("some of the letters IQUV", _parse_stokes, "IQUV")

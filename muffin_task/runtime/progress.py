@@ -7,7 +7,7 @@ from contextlib import contextmanager
 # Called with the stage ("survey", "tuning", "solving" or "errors") and the steps done so far.
 Progress = Callable[[str, int], None]
 # The stages of long passes over the visibilities, whose steps are millions of samples.
-PASSES = ("reading", "weighting", "averaging", "gridding")
+PASSES = ("reading", "weighting", "calibrating", "averaging", "gridding")
 
 
 def ignore_progress(stage: str, iterations: int) -> None:

@@ -55,6 +55,7 @@ class Dataset:
         self.pointings = pointings = Pointings(
             self.sets, imaging.phasecenter, imaging.shape, self.cell * ARCSEC, with_beams
         )
+        self.places_outside = [pointings.pixel_of(text) for text in imaging.outside_at or ()]
         direction = axes(in_frame(pointings.centre, pointings.frame, "ICRS"))[2]
         self.spectral = spectral = SpectralFrame(self.sets, imaging, direction, self.stokes[0])
         self.bands = spectral.bands

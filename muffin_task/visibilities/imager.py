@@ -22,6 +22,7 @@ from muffin_task.visibilities.faults.thermal import unit_variances
 from muffin_task.visibilities.fourier.cubes import Batches, Cubes
 from muffin_task.visibilities.fourier.direct_sum import is_cheaper
 from muffin_task.visibilities.fourier.griddable import Griddable, smearing
+from muffin_task.visibilities.fourier.predictions import Predictions
 from muffin_task.visibilities.fourier.sky_model import NEGLIGIBLE, Outside, SourceList, list_sources
 from muffin_task.visibilities.fourier.slopes import band_slopes
 from muffin_task.visibilities.holding.blocks import Block
@@ -29,11 +30,13 @@ from muffin_task.visibilities.outside.outsiders import Outsiders
 from muffin_task.visibilities.outside.sample import Sample
 from muffin_task.visibilities.residuals import Residuals
 from muffin_task.visibilities.samples import Samples
+from muffin_task.visibilities.selfcal.calibration import Calibration
 
 _STREAM = 0x56495353  # keeps the probe apart from other numbers drawn with the same seed
 _SHORTEST = 64  # samples, which span the directions of the shortest baselines
 _RESIDUAL_SLACK = 100  # its error is a part of the residual itself, not of the sky
 _MOSAIC_PSF_ERROR = 0.1  # its sidelobes change from place to place by a good part of themselves
+_MATERIAL = 0.05  # of a band's noise; sidelobes so weak are not worth another pass
 _NOISY = 1.03  # times the thermal noise, which is itself measured to about that
 
 
@@ -57,8 +60,12 @@ class Imager:
         team: Team,
         losses: Losses | None = None,
         outsiders: Outsiders | None = None,
+        calibration: Calibration | None = None,
     ) -> None:
-        """It keeps up to date the outliers in ``losses``, and the ``outsiders``."""
+        """It keeps up to date the outliers in ``losses``, the ``outsiders``, and the gains."""
+        self._team = team
+        self._calibration = calibration
+        self.has_changed = False  # whether the last residual is of other data than the one before
         self._dataset = dataset
         self._samples = samples
         self._share = share
@@ -98,11 +105,13 @@ class Imager:
         slack = 1 if noise is None else _RESIDUAL_SLACK
         sources = self.sources(sky, self._is_worth_summing(len(sky.components)), noise)
         self._audited = weakref.ref(sky.pixels)
+        self.has_changed = False
         cube = self._from_averages(sources, slack)
         if cube is None:
             cube = self._from_samples(sources, slack)
         if self._revise_outsiders(sources, cube):
             del cube
+            self.has_changed = True
             cube = self._from_samples(sources._replace(outside=self._outside()), slack)
         return cube
 
@@ -115,10 +124,11 @@ class Imager:
         return self._psf
 
     def mended(self, first: Cycle) -> Cycle:
-        """With the last residual's weights, and without the sources outside the image."""
+        """With the last residual's weights and gains, and without the sources outside the image."""
         has_lost = self._losses is not None and self._share.any(self._losses.shares > NOTICEABLE)
         first = replace(first, psf=self.psf())
-        if self._pass is None or not (has_lost or self._outside()):
+        has_gains = self._calibration is not None and self._calibration.gains
+        if self._pass is None or not (has_lost or has_gains or self._outside()):
             return first
         sky = self._pass.residuals.sky.beyond_image()
         self._pass = self._audited = None
@@ -165,18 +175,24 @@ class Imager:
 
     def _from_samples(self, sky: SourceList, slack: float) -> np.ndarray:
         self._pass = None
-        residuals = Residuals(self._samples, sky, self._variances, self._losses, self._share.bands)
+        predictions = Predictions(self._samples, sky)
+        if (calibration := self._calibration) is not None:
+            had_gains = bool(calibration.gains)
+            calibration.solve(predictions, self._share, self._team)
+            self.has_changed |= had_gains or bool(calibration.gains)
+        residuals = Residuals(predictions, self._variances, self._losses, self._share.bands)
         batches = self._griddable.of(residuals.batches)
         cube = self.mosaic.blank(self._cubes.image(batches, slack))
         errors = smearing(cube) if self._griddable.is_averaging else np.full(len(cube), np.inf)
         self._pass = _Pass(residuals, batches, errors)
+        self.has_changed |= self._losses is not None and self._share.any(self._losses.has_changed)
         return cube
 
     def _from_averages(self, sky: SourceList, slack: float) -> np.ndarray | None:
         """From the last pass's, which smear only what the model has changed; None if too much."""
         last = self._pass
         allowed = NEGLIGIBLE * sky.noise
-        if last is None or self._share.any(last.smearing > allowed):
+        if last is None or self._calibration or self._share.any(last.smearing > allowed):
             return None
 
         def left(band: int, pointing: int, view: View | None) -> Iterator[Block]:
@@ -208,8 +224,11 @@ class Imager:
                 blocks = list(sky.in_place_of(last.sky, blocks, band, pointing, view))
             frequency = sky.frequencies[band]
             parts += [Sample.of(block, share.own[band], frequency, pointing) for block in blocks]
-        noise = share.median(levels) / np.sqrt(share.bands)
-        return outsiders.revise(parts, noise, is_noisy, share.ranks, self._samples.pulse)
+        # A source out there shows only through the far sidelobes, for which the PSF's rim stands.
+        assert self._psf is not None
+        sidelobes = np.array([plane[: len(plane) // 8, ::3].std() for plane in self._psf])
+        least = _MATERIAL * share.median(levels / np.where(sidelobes > 0, sidelobes, np.nan))
+        return outsiders.revise(parts, least, is_noisy, share.ranks, self._samples.pulse)
 
     def _thermal(self) -> np.ndarray:
         """The rms in each band. A mosaic's is that of the place where its weight is greatest."""

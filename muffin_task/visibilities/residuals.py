@@ -8,11 +8,10 @@ import numpy as np
 from muffin_task.deconvolution.misfit import Misfit
 from muffin_task.visibilities.directions.mosaic import View
 from muffin_task.visibilities.faults.losses import Losses
-from muffin_task.visibilities.faults.outliers import find_outliers
-from muffin_task.visibilities.fourier.sky_model import SourceList
+from muffin_task.visibilities.faults.outliers import find_faulty
+from muffin_task.visibilities.fourier.predictions import Predictions
 from muffin_task.visibilities.holding.blocks import Block
 from muffin_task.visibilities.outside.sample import draw
-from muffin_task.visibilities.samples import Samples
 
 _AUDITED = 1 << 16  # samples of a batch, beyond which only some are held against the noise
 
@@ -25,15 +24,14 @@ class Residuals:
 
     def __init__(
         self,
-        samples: Samples,
-        sky: SourceList,
+        predictions: Predictions,
         variances: np.ndarray,
         losses: Losses | None,
         bands: int,
     ) -> None:
         """Without ``losses`` every sample keeps its weight. ``bands`` counts those of all ranks."""
-        self.sky = sky
-        self._samples = samples
+        self.sky = predictions.sky
+        self._predictions = predictions
         self._variances = variances
         self._losses = losses
         self._bands = bands
@@ -41,17 +39,15 @@ class Residuals:
         self.drawn: dict[tuple[int, int], list[Block]] = {}  # by band and pointing
 
     def batches(self, band: int, pointing: int, view: View | None) -> Iterator[Block]:
-        samples = self._samples
-        seen = self.sky.seen(band, pointing, view)
+        samples = self._predictions.samples
+        gridder = self.sky.gridders[pointing]
         variance = self._variances[band]
         drawn = self.drawn[band, pointing] = []
-        for number, data in enumerate(samples.batches(band, pointing)):
-            predicted = seen.in_block(data)
+        for number, (data, predicted) in enumerate(self._predictions.batches(band, pointing, view)):
             block = replace(data, values=data.values - predicted)
             if self._losses is not None:
-                # A correlator writes zeros for what it has dropped.
-                is_lost = (data.values == 0) & (data.weights > 0) & samples.has_values[band]
-                is_lost |= find_outliers(block.without(is_lost), predicted, seen.gridder)
+                faulty = find_faulty(data, predicted, gridder, not samples.has_values[band])
+                is_lost = faulty.silent | faulty.wild
                 self._losses.mark((band, pointing, number), block, is_lost)
                 block = block.without(is_lost)
             if variance > 0:

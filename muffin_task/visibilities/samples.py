@@ -3,7 +3,7 @@
 import logging
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -53,6 +53,8 @@ class Samples:
         self.shapes = [shape_of(pointing.box) for pointing in pointings.all]
         self.counts = np.zeros((len(bands), len(self.shapes)), int)  # by band and pointing
         self.has_values = np.zeros(len(bands), bool)  # any that is not exactly zero
+        self.correct: Callable[[Block], Block] = lambda block: block  # for the antennas' gains
+        self.times = {ms.path: np.empty(0) for ms in dataset.sets}  # of all ranks, sorted
         self._shelves = [[Shelf(spool) for _ in self.shapes] for _ in bands]
         with self.pulse.passing("reading"):
             self._load(stokes, most)
@@ -86,7 +88,7 @@ class Samples:
             weighting = self._weightings[band, pointing]
             imaging = weighting.apply(block.uvw, block.weights, block.per_metre)
             imaging *= self._scales[band, pointing]
-            yield replace(block, imaging=imaging)
+            yield self.correct(replace(block, imaging=imaging))
 
     def checksums(self) -> np.ndarray:
         """``(band, 3)``: of the baselines, the values and the weights."""
@@ -142,6 +144,8 @@ class Samples:
             for chunk in ms.chunks(window, wanted, stokes, part):
                 counts += [*chunk.survivors, *self._sort(ms, window, wanted, chunk)]
                 self.pulse(chunk.values.size)
+        for path, times in self.times.items():
+            self.times[path] = np.unique(np.concatenate(self._share.ranks.gather(times)))
         *survivors, within, kept = np.sum(self._share.ranks.gather(counts), axis=0).tolist()
         advice = f"the data suit pixels of {dataset.suggested_cell:g} arcsec"
         if not within:
@@ -173,6 +177,7 @@ class Samples:
         own = self._share.own
         for run in sort_chunk(self._dataset, ms, window, wanted, chunk, own):
             rows = self.spool.keep(run.rows)
+            self.times[ms.path] = np.union1d(self.times[ms.path], run.rows["time"])
             for piece in run.pieces:
                 counts += piece.within, piece.kept
                 band = piece.band - own.start

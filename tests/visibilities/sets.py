@@ -34,10 +34,11 @@ def write_set(
     noise=0.01,
     centres=((1.0, -0.5),),
     frame="J2000",
+    layout=None,
 ):
     """Every window is observed on every field. Autocorrelations and cross-hands hold rubbish."""
     columns = [tables.makearrcoldesc(name, 0j, ndim=2, valuetype="complex") for name in ("DATA",)]
-    rng, (first, second, uvw) = np.random.default_rng(1), baselines()
+    rng, (first, second, uvw) = np.random.default_rng(1), layout or baselines()
     hands = np.isin(types, (1, 5, 8, 9, 12))
     with tables.default_ms(str(path), tables.maketabdesc(columns)) as main:
         for field in range(len(centres)):

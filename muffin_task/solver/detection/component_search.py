@@ -86,7 +86,7 @@ class ComponentSearch:
         stays = is_compact(trial, forms) & forms.has(moves < matched.narrow)
         is_other = is_changed(inside, forms)
         kept = known[~is_inside] + inside[stays & ~is_other]
-        new = forms.only(stays & is_other).parts
+        new = reformed = forms.only(stays & is_other).parts
         lowest = lowest_flux(known, view, self.positive)
         peaks = sharp_peaks(view, self.outline & self.fit.pen.allowed, lowest, sidelobes=0)
         new += self._admitted(_apart(peaks, new, matched.beam), view, found.view)
@@ -97,9 +97,12 @@ class ComponentSearch:
             new += self._admitted(holes, found.view, found.view)
         faint = faint_peaks(view, self.outline & self.fit.pen.allowed, lowest)
         new += self._on_clear_ground(_apart(faint, kept + new, matched.beam), view, found.view)
+        # Pixels cannot stand in for a narrow source, whatever form or neighbours it now has.
+        is_needed = (np.arange(len(new)) < len(reformed)) & (new.widths < matched.narrow)
         # What the edge cuts may be any part of the emission.
-        new = new[self.fit.pen.to_edge(new) >= matched.narrow]
-        return Review(kept, new[~is_crowded(kept + new, matched)[len(kept) :]])
+        is_whole = is_needed | (self.fit.pen.to_edge(new) >= matched.narrow)
+        new, is_needed = new[is_whole], is_needed[is_whole]
+        return Review(kept, new[is_needed | ~is_crowded(kept + new, matched)[len(kept) :]])
 
     def refit(self, found: Fitted, start: Components | None = None) -> Fitted:
         """And drop what has faded into the noise."""

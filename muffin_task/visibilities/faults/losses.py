@@ -54,9 +54,13 @@ class Losses:
         sums = self._samples.sums.sum(axis=1)
         return np.asarray(self._lost / np.where(sums > 0, sums, 1))
 
+    @property
+    def has_changed(self) -> np.ndarray:
+        """Whether each band's weights have, noticeably, since `take_changed` last named it."""
+        return np.asarray(self._moved > NOTICEABLE * self._samples.sums.sum(axis=1))
+
     def take_changed(self) -> list[int]:
-        """The bands whose weights have changed noticeably since they were last named."""
-        changed = np.flatnonzero(self._moved > NOTICEABLE * self._samples.sums.sum(axis=1))
+        changed = np.flatnonzero(self.has_changed)
         self._moved[changed] = 0
         return changed.tolist()
 

@@ -6,12 +6,14 @@ some channels or times, which are then each other's only neighbours.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from muffin_task.visibilities.fourier.gridding import Gridder
-from muffin_task.visibilities.holding.blocks import Block
+from muffin_task.visibilities.holding.blocks import Block, by_antenna
 
 _RARITY = 5.0  # noise alone makes an outlier in one batch of e to this power
 _MODEL_ERROR = 0.01  # of its amplitude, by which any model may miss data that have no noise
@@ -28,16 +30,36 @@ _DEAD = 0.25  # of the typical antenna's response to the model
 _SIGNIFICANT = 5.0  # σ
 
 
-def find_outliers(residual: Block, predicted: np.ndarray, gridder: Gridder) -> np.ndarray:
+class Faulty(NamedTuple):
     """``(row, channel)``, true for those that are to lose their weight."""
+
+    silent: np.ndarray  # zeros, and the samples of dead antennas
+    wild: np.ndarray
+
+
+def find_faulty(
+    data: Block, predicted: np.ndarray, gridder: Gridder, may_be_zero: bool = False
+) -> Faulty:
+    # A correlator writes zeros for what it has dropped.
+    is_lost = (data.values == 0) & (data.weights > 0) & (not may_be_zero)
+    residual = replace(data, values=data.values - predicted).without(is_lost)
     powers = _squared(residual.values)
     powers *= residual.weights
+    level = _level(powers, residual.weights > 0)
+    is_dead = _of_dead_antennas(residual, predicted, level)
+    if is_dead.any():
+        is_lost[is_dead] |= data.weights[is_dead] > 0
+        residual = residual.without(is_lost)
+        powers[is_dead] = 0
+    return Faulty(is_lost, _find_outliers(residual, powers, predicted, gridder))
+
+
+def _find_outliers(
+    residual: Block, powers: np.ndarray, predicted: np.ndarray, gridder: Gridder
+) -> np.ndarray:
     counted = residual.weights > 0
-    if not counted.any():
-        return counted
     limit = np.log(powers.size) + _RARITY
     level = _level(powers, counted)
-    is_dead = _of_dead_antennas(residual, predicted, level)
     is_wild = powers > limit * level
     if is_wild.any():
         places = np.nonzero(is_wild)
@@ -45,7 +67,6 @@ def find_outliers(residual: Block, predicted: np.ndarray, gridder: Gridder) -> n
         is_wild[places] = powers[places] > limit * allowed
         is_wild &= _is_beyond_neighbours(residual.uvw, powers, counted, is_wild, limit)
         _spare_the_sky(residual, powers, is_wild, limit, gridder)
-    is_wild[is_dead] = counted[is_dead]
     return is_wild
 
 
@@ -159,17 +180,16 @@ def _of_dead_antennas(residual: Block, predicted: np.ndarray, level: float) -> n
     antennas = residual.rows["antennas"]
     weighted = predicted.conj() * residual.weights
     expected = np.einsum("rc,rc->r", weighted, predicted).real
-    missed = np.einsum("rc,rc->r", weighted, residual.values).real
+    missed = np.einsum("rc,rc->r", weighted, residual.values)
     count = antennas.max() + 1
-    expected, missed = (
-        sum(np.bincount(ends, by_row, count) for ends in antennas.T)
-        for by_row in (expected, missed)
-    )
-    is_tested = np.greater(expected, 0)
+    expected = by_antenna(antennas, expected, count).real
+    missed = by_antenna(antennas, missed, count)
+    is_tested = expected > 0
     if not is_tested.any():
         return np.zeros(len(antennas), bool)
-    responses = 1 + missed / np.where(is_tested, expected, 1)
+    # An antenna whose phase is wrong is alive.
+    responses = np.abs(1 + missed / np.where(is_tested, expected, 1))
     typical = np.median(responses[is_tested])
-    is_dead = np.abs(responses) < _DEAD * typical
+    is_dead = responses < _DEAD * typical
     is_dead &= (typical - responses) ** 2 * expected > _SIGNIFICANT**2 * level / 2
     return is_dead[antennas[:, 0]] | is_dead[antennas[:, 1]]

@@ -91,6 +91,14 @@ def taken(rows: np.ndarray, indices: np.ndarray) -> np.ndarray:
     return np.asarray(rows.view(f"V{ROW.itemsize}").take(indices).view(ROW))
 
 
+def by_antenna(pairs: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The sum over each antenna's baselines, conjugated in those where it is the second."""
+    first, second = pairs.T
+    real = np.bincount(first, values.real, count) + np.bincount(second, values.real, count)
+    imaginary = np.bincount(first, values.imag, count) - np.bincount(second, values.imag, count)
+    return np.asarray(real + 1j * imaginary)
+
+
 def joined(blocks: Sequence[Block]) -> Block:
     """They must have the same channels."""
     if len(blocks) == 1:

@@ -28,7 +28,6 @@ _SIDELOBE = 2.2 / 1.2  # where the primary beam's first one ends, over its first
 _MOST = 64  # sources
 _MOST_MISSES = 4  # peaks in one search that turn out to be no source
 _FADED = 5.0  # σ, below which a listed one is dropped
-_MATERIAL = 3.0  # times the image's noise; the sidelobes of a smaller change are lost in it
 
 
 class Outsiders:
@@ -48,8 +47,7 @@ class Outsiders:
         self._given: list[Gridder] = []
         self._wide: list[Gridder] = []
         if not self._is_pinned:
-            places = (pointings.pixel_of(text) for text in imaging.outside_at or ())
-            self._given = [map_about(self._image, place) for place in places]
+            self._given = [map_about(self._image, place) for place in dataset.places_outside]
         if imaging.outside_sources and not self._is_pinned:
             self._wide = list(wide_maps(self._image, _SIDELOBE * dataset.reach * ARCSEC))
 
@@ -58,9 +56,12 @@ class Outsiders:
         return bool(self.sources or self._given or (self._wide and is_noisy))
 
     def revise(
-        self, parts: Sequence[Sample], noise: float, is_noisy: bool, ranks: Ranks, pulse: Pulse
+        self, parts: Sequence[Sample], least: float, is_noisy: bool, ranks: Ranks, pulse: Pulse
     ) -> bool:
-        """From this rank's residuals, which lack the listed sources. Returns whether it changed."""
+        """From this rank's residuals, which lack the listed sources. Returns whether it changed.
+
+        A change of less flux than ``least`` is not made.
+        """
         parts = [part for of_rank in ranks.gather(parts) for part in of_rank]
         charts = self._given + self._wide * is_noisy
         revised = None
@@ -70,7 +71,7 @@ class Outsiders:
             revised = self._refitted(after)
             self._search(after, charts, revised, pulse)
             change = np.average(np.abs(after.values - before.values) ** 2, weights=after.weights)
-            revised = revised if np.sqrt(change) > _MATERIAL * noise else None
+            revised = revised if np.sqrt(change) > least else None
         if (revised := ranks.from_root(revised)) is not None:
             self.sources = revised
         return revised is not None

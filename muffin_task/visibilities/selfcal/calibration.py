@@ -1,0 +1,124 @@
+"""The gains of all sets. They follow from the data and a sky, so no checkpoint holds them."""
+
+import logging
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from muffin_task.runtime.share import Share
+from muffin_task.runtime.team import Team
+from muffin_task.visibilities.dataset import Dataset
+from muffin_task.visibilities.faults.outliers import Faulty, find_faulty
+from muffin_task.visibilities.fourier.predictions import Predictions
+from muffin_task.visibilities.holding.blocks import Block
+from muffin_task.visibilities.selfcal.choosing import choose_gains
+from muffin_task.visibilities.selfcal.gains import Gains, Term
+from muffin_task.visibilities.selfcal.sums import Sums
+
+logger = logging.getLogger(__name__)
+
+_COHERENT = 0.5  # of a row's power, which the model must explain with a factor of its own
+_LARGEST_FACTOR = 4.0
+
+
+class Calibration:
+    """Every rank has the same gains."""
+
+    def __init__(self, dataset: Dataset, seconds: float | None) -> None:
+        """``seconds`` is the interval, if the user has given one."""
+        self._dataset = dataset
+        self._seconds = seconds
+        self.gains: dict[Path, Gains] = {}  # of the sets that have any
+
+    def corrected(self, block: Block) -> Block:
+        """Its weights stay, and so does the PSF."""
+        if not self.gains:
+            return block
+        return replace(block, values=block.values * (1 / self._factors(block)))
+
+    def solve(self, predictions: Predictions, share: Share, team: Team) -> None:
+        """It takes a pass over the samples, which are to be corrected by this calibration."""
+        dataset, samples, sky = self._dataset, predictions.samples, predictions.sky
+        all_sums = {
+            ms.path: Sums(ms, dataset.antennas[ms.path], times, self._seconds)
+            for ms in dataset.sets
+            if len(times := samples.times[ms.path])
+        }
+
+        def add_band(band: int) -> None:
+            live = np.flatnonzero(samples.sums[band]).tolist()
+            for pointing, view in zip(live, sky.mosaic.views(band, live), strict=True):
+                for block, predicted in predictions.batches(band, pointing, view, is_last=False):
+                    faulty = find_faulty(block, predicted, sky.gridders[pointing])
+                    products, powers = self._terms(block, predicted, faulty)
+                    for sums in all_sums.values():
+                        sums.add(block, products, powers)
+
+        samples.pulse.map("calibrating", team, add_band, range(len(share.own)))
+        for array in (array for sums in all_sums.values() for array in sums.arrays):
+            array[...] = share.add([array], array.shape)
+        chosen = []
+        if share.ranks.is_root:
+            chosen = choose_gains(list(all_sums.values()), self._seconds is not None)
+        found = dict(zip(all_sums, share.ranks.from_root(chosen), strict=True))
+        self.gains = {path: gains for path, gains in found.items() if gains is not None}
+        for path, gains in found.items():
+            name = f" of {path.name}" * (len(found) > 1)
+            logger.info("self-calibration%s: %s", name, _told(gains))
+
+    def _terms(
+        self, block: Block, predicted: np.ndarray, faulty: Faulty
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each sample's w d m* and w |m|², with the data as they were observed."""
+        weighted = predicted.conj() * block.weights
+        products = weighted * block.values
+        powers = (weighted * predicted).real
+        if faulty.wild.any():
+            faulty.wild[_is_gain_error(block, products, powers, faulty.wild)] = False
+        for is_lost in faulty:
+            products[is_lost] = powers[is_lost] = 0
+        if self.gains:
+            products *= self._factors(block)
+        return products, powers
+
+    def _factors(self, block: Block) -> np.ndarray:
+        pairs, times = block.rows["antennas"], block.rows["time"]
+        frequencies = block.frequencies[None]
+        if len(block.frequencies) == 1:
+            frequencies = frequencies * block.stretches[:, None]
+        factors = np.ones((len(pairs), 1), np.complex64)
+        for path, gains in self.gains.items():
+            numbers = self._dataset.antennas[path]
+            is_own = (pairs[:, 0] >= numbers.start) & (pairs[:, 0] < numbers.stop)
+            if is_own.any():
+                own_pairs = np.where(is_own[:, None], pairs - numbers.start, 0)
+                own = gains.of(times, own_pairs, frequencies)
+                factors = np.where(is_own[:, None], own, factors)
+        return factors
+
+
+def _is_gain_error(
+    block: Block, products: np.ndarray, powers: np.ndarray, is_faulty: np.ndarray
+) -> np.ndarray:
+    """The rows that are mostly outliers, and yet the model's but for a moderate factor."""
+    rows = np.flatnonzero(2 * is_faulty.sum(axis=1) > np.count_nonzero(block.weights, axis=1))
+    product = np.abs(products[rows].sum(axis=1))
+    power = powers[rows].sum(axis=1)
+    own = np.sum(block.weights[rows] * np.abs(block.values[rows]) ** 2, axis=1)
+    is_moderate = (product < _LARGEST_FACTOR * power) & (power < _LARGEST_FACTOR * product)
+    return np.asarray(rows[is_moderate & (product > np.sqrt(_COHERENT * own) * np.sqrt(power))])
+
+
+def _told(gains: Gains | None) -> str:
+    if gains is None:
+        return "no gains predict the data better than none, so they are left alone"
+    return "; ".join(map(_described, gains.terms))
+
+
+def _described(term: Term) -> str:
+    is_phase = term.kind == "phase"
+    size = f"{math.degrees(term.rms):.2g}°" if is_phase else f"{100 * term.rms:.2g}%"
+    when = "for the whole time" if math.isinf(term.seconds) else f"every {term.seconds:.4g} s"
+    return f"{term.kind}s of {size} rms {when}" + " by part of the band" * term.is_by_part
