@@ -693,6 +693,19 @@
         <shortdescription>Find bright sources outside the image, and subtract them</shortdescription>
         <value type="bool">True</value>
       </param>
+      <param type="bool" name="selfcal" subparam="true">
+        <shortdescription>Solve for the antennas' gains between major cycles</shortdescription>
+        <description>Solve for the antennas' gains between major cycles, and remove them. They go to imagename.gains.ecsv.</description>
+        <value type="bool">False</value>
+      </param>
+      <param type="string" name="selfcal_interval" subparam="true">
+        <shortdescription>The time for each gain, such as 30s, int or inf; blank to choose it</shortdescription>
+        <value type="string"/>
+      </param>
+      <param type="string" name="save_corrected" subparam="true">
+        <shortdescription>A new column for the self-calibrated visibilities</shortdescription>
+        <value type="string"/>
+      </param>
       <constraints>
         <when param="vis">
           <notequals type="string" value="">
@@ -742,6 +755,9 @@
             <default param="cache"><value type="double">1000.0</value></default>
             <default param="outlier_rejection"><value type="bool">True</value></default>
             <default param="outside_sources"><value type="bool">True</value></default>
+            <default param="selfcal"><value type="bool">False</value></default>
+            <default param="selfcal_interval"><value type="string"/></default>
+            <default param="save_corrected"><value type="string"/></default>
           </equals>
         </when>
         <when param="gridder">

@@ -115,6 +115,16 @@ cabs:
         dtype: Union[int, float, str]
         info: Also look for such sources near these places, such as 'J2000 19h59m28.5 +40d44m01.5'. Semicolons
           part several.
+      selfcal:
+        dtype: bool
+        info: Solve for the antennas' gains between major cycles, and remove them.
+      selfcal-interval:
+        dtype: Union[int, float, str]
+        info: The time for each gain, such as 30s or 5min; int for each integration, inf for all. If not
+          given, the one whose gains predict the data best.
+      save-corrected:
+        dtype: Union[int, float, str]
+        info: Write the self-calibrated visibilities to a new column of that name.
       overwrite:
         dtype: bool
         info: Replace output files, and a checkpoint, that exist.

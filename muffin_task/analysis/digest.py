@@ -36,6 +36,7 @@ class Run:
     components: Sequence[Any] = ()
     regions: Sequence[Any] = ()
     error: formats.Cube | None = None
+    antenna_gains: np.ndarray | None = None
 
     @classmethod
     def from_files(cls, name: str, paths: Mapping[str, Path], summary: Mapping[str, Any]) -> "Run":

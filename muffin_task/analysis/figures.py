@@ -12,6 +12,7 @@ from muffin_task.analysis.digest import HISTOGRAM_EDGES, Comparison, Digest
 from muffin_task.formats.brightness import flux_unit, output_unit
 
 _MOST_REGIONS = 12  # whose spectra are drawn
+_MOST_GAINS = 20_000  # dots; more would only cover each other
 _WIDTH = 11.0  # inches
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _OFFSET_UNITS = ((3600.0, "deg"), (60.0, "arcmin"), (1.0, "arcsec"), (1e-3, "mas"), (1e-6, "µas"))
@@ -141,6 +142,27 @@ def iterations(comparison: Comparison) -> Figure | None:
         axis.legend(frameon=False)
     for axis in axes.flat[len(keys) :]:
         axis.set_visible(False)
+    return figure
+
+
+def self_calibration(comparison: Comparison) -> Figure | None:
+    digest = comparison.digests[0]
+    if (gains := digest.run.antenna_gains) is None or not len(gains):
+        return None
+    figure, axes = _plots(1, 3, 3.4)
+    phases, amplitudes, noise = axes[0]
+    hours = ((gains["start"] + gains["end"]) / 2 - gains["start"].min()) / 3600
+    shown = np.random.default_rng(0).permutation(len(gains))[:_MOST_GAINS]
+    dots = {"c": gains["antenna"][shown] % 20, "cmap": "tab20", "s": 9, "linewidths": 0}
+    for axis, name in ((phases, "phase"), (amplitudes, "amplitude")):
+        axis.scatter(hours[shown], gains[name][shown], **dots)
+        axis.set_xlabel("Hours from the start")
+    phases.set_ylabel("Phase, degrees")
+    amplitudes.set_ylabel("Amplitude")
+    levels = [cycle["residual_rms"] for cycle in digest.run.summary["cycles"]]
+    noise.plot(1 + np.arange(len(levels)), levels, marker="o", **_style(comparison, digest))
+    noise.set(xlabel="Round", ylabel=f"Residual rms, {_unit(comparison, 'beam')}", ylim=(0, None))
+    noise.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     return figure
 
 

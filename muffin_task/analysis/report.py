@@ -65,6 +65,11 @@ _SECTIONS = (
         "α in S ∝ ν^α, at a beam common to all bands. It is blank below 10σ.",
     ),
     (
+        "Self-calibration",
+        figures.self_calibration,
+        "The gains that were removed, coloured by antenna, and the noise after each round.",
+    ),
+    (
         "Iterations",
         figures.iterations,
         "MUFFIN first tunes its two weights by their estimated risk, and then solves afresh.",

@@ -33,6 +33,7 @@ from muffin_task.deconvolution.thresholds import untouched
 from muffin_task.errors import InputError
 from muffin_task.formats.brightness import brightness_unit, levels_in, units_of
 from muffin_task.formats.casa_image.writer import write_blank, write_like
+from muffin_task.formats.gain_table import write_antenna_gains
 from muffin_task.formats.json_writer import plain
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.formats.new_cubes import one_band
@@ -88,9 +89,9 @@ class _Run:
         sets = open_sets(listed(self._values["vis"]), selection_of(self._values))
         if not (needs := needs_of_tclean(self._values, sets)):
             return self._by_builtin(sets)
-        if self._values["outlierfile"]:
+        for name in filter(self._values.get, ("outlierfile", "selfcal", "save_corrected")):
             raise InputError(
-                f"outlierfile needs the builtin major cycles, and {' and '.join(needs)} tclean's"
+                f"{name} needs the builtin major cycles, and {' and '.join(needs)} tclean's"
             )
         require_casa(needs)
         logger.info("tclean runs the major cycles, because of %s", " and ".join(needs))
@@ -260,6 +261,9 @@ class _Run:
             writers["components.ecsv"] = partial(formats.write_components, like=cube, planes=tables)
         if regions := [p.result.regions for p in planes if p.result.regions is not None]:
             writers["regions.ecsv"] = partial(formats.write_regions, like=cube, planes=regions)
+        if (gains := planes[0].result.antenna_gains) is not None:
+            sets = [each["set"] for each in planes[0].result.selfcal or ()]
+            writers["gains.ecsv"] = partial(write_antenna_gains, rows=gains, sets=sets)
         with self._outputs(list(writers)).writing() as staged:
             for kind, write in writers.items():
                 write(staged[kind])

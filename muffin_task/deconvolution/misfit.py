@@ -56,6 +56,7 @@ class Audit(NamedTuple):
     thermal: np.ndarray  # the rms that it leaves in the image; NaN if that is not known
     misfits: list[Misfit]
     shortest: np.ndarray  # (baseline, 2): a few of them, in cycles a pixel along y and x
+    is_self_calibrated: bool = False
 
     def total(self, share: Share, counted: np.ndarray) -> Misfit:
         """Over those of all bands."""

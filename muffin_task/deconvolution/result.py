@@ -83,6 +83,9 @@ class Result:
     outliers
         If visibilities could lose their weight: how many ``samples`` did, their ``share``, and the
         ``antennas``, ``times`` and ``channels`` that lost most of theirs.
+    selfcal, antenna_gains
+        After self-calibration: the ``terms`` of the gains of each ``set``, and a record array of
+        the gains themselves.
     """
 
     model: np.ndarray = field(repr=False)
@@ -108,6 +111,8 @@ class Result:
     error: np.ndarray | None = field(default=None, repr=False)
     regions: np.recarray | None = field(default=None, repr=False)
     outliers: dict[str, Any] | None = field(default=None, repr=False)
+    selfcal: list[dict[str, Any]] | None = field(default=None, repr=False)
+    antenna_gains: np.recarray | None = field(default=None, repr=False)
     _findings: dict[str, Any] = field(default_factory=dict, repr=False)  # see `Snapshot`
 
     def __post_init__(self) -> None:

@@ -88,12 +88,14 @@ def judge(
     if audit is not None and not any("total flux" in warning for warning in warnings):
         warnings += _name_unseen(task, result, share.gather(audit.shortest))
     faults = []
+    cure = _cure(audit)
     if audit is not None and np.isfinite(least := mean.noise_of(np.maximum(thermal, floors))):
         result = replace(result, thermal_ratio=mean.noise / (least or mean.noise))
         misfit = audit.total(share, counted)
-        faults = _name_faults(result, misfit, found, _flux_at_risk(misfit, sky, mean.noise, beam))
+        at_risk = _flux_at_risk(misfit, sky, mean.noise, beam)
+        faults = _name_faults(result, misfit, found, at_risk, cure)
     if not is_negative:  # whose sidelobes would pass for any of these
-        warnings += faults or _name_structure(found, has_major_cycles)
+        warnings += faults or _name_structure(found, has_major_cycles, cure)
     return _logged(result)
 
 
@@ -185,7 +187,18 @@ def _flux_at_risk(misfit: Misfit, sky: np.ndarray, noise: float, beam: float) ->
     return misfit.gain_error + faint_part(sky, noise, beam)
 
 
-def _name_faults(result: Result, misfit: Misfit, found: Blemishes, at_risk: float) -> list[str]:
+def _cure(audit: Audit | None) -> str:
+    """For errors of calibration."""
+    if audit is None:
+        return "try self-calibration"
+    if audit.is_self_calibrated:
+        return "self-calibration has left them, so check the bandpass and the beam"
+    return "try self-calibration, with selfcal=True (--selfcal)"
+
+
+def _name_faults(
+    result: Result, misfit: Misfit, found: Blemishes, at_risk: float, cure: str
+) -> list[str]:
     """From the visibilities, if the image has suffered and they show why."""
     ratio = result.thermal_ratio or 0.0
     is_spoilt = ratio > _NOISY or max(found.error, found.other) > _PEAK
@@ -214,17 +227,17 @@ def _name_faults(result: Result, misfit: Misfit, found: Blemishes, at_risk: floa
         ]
     return [
         f"{symptom}. Errors of calibration of about {100 * misfit.gain_error:.2g}% on a baseline "
-        "would explain the misfit of the visibilities. They make the fluxes uncertain; try "
-        "self-calibration. If the data are good, look for a source outside the image"
+        "would explain the misfit of the visibilities. They make the fluxes uncertain; "
+        f"{cure}. If the data are good, look for a source outside the image"
     ]
 
 
-def _name_structure(found: Blemishes, has_major_cycles: bool) -> list[str]:
+def _name_structure(found: Blemishes, has_major_cycles: bool, cure: str) -> list[str]:
     cycles = "more major cycles" if has_major_cycles else "a larger PSF or major cycles"
     if found.error > max(_PEAK, found.other):
         return [
             f"structure of {found.error:.0f}σ is left in the residual beside a bright source. The "
-            "usual cause is calibration, so try self-calibration; if the data are good, try "
+            f"usual cause is errors of calibration; {cure}. If the data are good, try "
             f"smaller pixels or {cycles}"
         ]
     if found.other > _PEAK:

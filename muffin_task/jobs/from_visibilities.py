@@ -5,52 +5,45 @@ import math
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from muffin_task import formats
-from muffin_task.deconvolution.checkpoint.keeper import Keeper, checkpointing
-from muffin_task.deconvolution.major_loop import run_major_loop
+from muffin_task.deconvolution.checkpoint.keeper import checkpointing
 from muffin_task.deconvolution.memory import check_memory
 from muffin_task.deconvolution.protocol import Cycle, Task
-from muffin_task.deconvolution.result import ImageResult, Result, cubes_of
-from muffin_task.deconvolution.tabulated_sky import sky_of
+from muffin_task.deconvolution.result import ImageResult, cubes_of
 from muffin_task.errors import InputError
 from muffin_task.formats.directions import located
-from muffin_task.formats.measurement_set.model_column import writable_columns
-from muffin_task.jobs.deconvolvers import deconvolver_memory, make_deconvolver
+from muffin_task.formats.measurement_set.corrected_column import CorrectedColumn
+from muffin_task.formats.measurement_set.model_column import ModelColumn
+from muffin_task.formats.measurement_set.new_columns import check_columns
+from muffin_task.jobs.deconvolvers import deconvolver_memory
 from muffin_task.jobs.error_bars import errors_memory, wanted_errors, with_errors
 from muffin_task.jobs.from_files import open_companions, read_options
 from muffin_task.jobs.outside import log_outside, with_outside
 from muffin_task.jobs.planes import Plane, restore_plane
 from muffin_task.jobs.products import Products
+from muffin_task.jobs.stokes_imaging import StokesImaging
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.cold import resident
 from muffin_task.runtime.progress import Progress, ignore_progress
-from muffin_task.runtime.pulse import Pulse
 from muffin_task.runtime.ranks import Ranks
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
 from muffin_task.sky import parse_beam
 from muffin_task.visibilities.choice.listing import describe_cube
 from muffin_task.visibilities.dataset import Dataset
-from muffin_task.visibilities.faults.losses import Losses
-from muffin_task.visibilities.fourier.sky_model import SourceList
 from muffin_task.visibilities.holding.blocks import ROW
-from muffin_task.visibilities.holding.flat_checksums import flat_checksums
 from muffin_task.visibilities.holding.sorting import estimate_bytes
-from muffin_task.visibilities.holding.spool import Spool
-from muffin_task.visibilities.imager import Imager
-from muffin_task.visibilities.outside.outsiders import Outsiders
 from muffin_task.visibilities.prediction import save_model
-from muffin_task.visibilities.samples import Samples
-from muffin_task.visibilities.selfcal.calibration import Calibration
+from muffin_task.visibilities.selfcal.saving import save_corrected
+from muffin_task.visibilities.selfcal.sums import memory_needed
 from muffin_task.visibilities.spectral.spectral_frame import channels_of
 
 logger = logging.getLogger(__name__)
@@ -59,19 +52,11 @@ logger = logging.getLogger(__name__)
 _COLD = (1, 4, 1, 1, 1, 1)
 _OF_A_PLANE, _OF_BEAMS = 1.5, 3  # its restored cube and support; the gains
 _PER_SAMPLE = 12  # bytes, for a value and its weight
-_FLAT = "set of visibilities"  # what earlier releases kept of them
-_FREE_ON_RESUMING = ("cache", "save_model", "nmajor")
+_FREE_ON_RESUMING = ("cache", "save_model", "save_corrected", "nmajor")
 
 Outcome = TypeVar("Outcome")
 # Called on every rank, with its bands of each Stokes parameter's plane and first cycle.
 Collect = Callable[[Sequence[Plane], Sequence[Cycle], Dataset, Share], Outcome]
-
-
-class _Imaged(NamedTuple):
-    task: Task
-    result: Result
-    first: Cycle
-    sky: SourceList | None  # if the model is to be saved
 
 
 @dataclass(frozen=True)
@@ -123,11 +108,20 @@ class ImageJob:
             share = Share(cube.shape[0], group)
             logger.info("%s", describe_cube(dataset, self.imaging))
             check_memory(self._memory(dataset, share), cube.shape, share)
-            columns = writable_columns(dataset.sets * self.imaging.save_model, group)
+            models, corrected = self._columns(dataset)
+            check_columns([*models, *corrected], group)
             products = None
             if self.prefix is not None:
                 outputs = replace(self.outputs, pb="auto") if has_beams else self.outputs
-                products = Products(self.prefix, outputs, self.settings, inputs, share, started)
+                products = Products(
+                    self.prefix,
+                    outputs,
+                    self.settings,
+                    inputs,
+                    share,
+                    started,
+                    self.imaging.selfcal,
+                )
             task = self._task(dataset, share, progress or ignore_progress)
             with (
                 checkpointing(self.settings, share, self.outputs.overwrite) as checkpoint,
@@ -137,18 +131,10 @@ class ImageJob:
                     k: v for k, v in vars(self.imaging).items() if k not in _FREE_ON_RESUMING
                 }
                 checkpoint.require("imaging", options)
-                done: dict[str, _Imaged] = {}
-                outsiders = {"I": Outsiders(dataset, self.imaging)}
-                calibration = Calibration(dataset, self.imaging.selfcal_interval)
+                each = StokesImaging(dataset, self.imaging, self.scratch_folder, team)
                 for name in self._order(dataset):
-                    own = self._task_for(name, task, inputs)
-                    own = replace(own, pinned=done["I"].result.components) if "I" in done else own
-                    if name != "I":
-                        outsiders[name] = Outsiders(dataset, self.imaging, outsiders["I"].sources)
-                    keeper = checkpoint.plane(name)
-                    done[name] = self._image(
-                        dataset, name, own, outsiders[name], calibration, team, keeper
-                    )
+                    each.image(name, self._task_for(name, task, inputs), checkpoint.plane(name))
+                done, outsiders = each.done, each.outsiders
                 log_outside(outsiders["I"].table(), cube)
                 imaged = [done[name] for name in cube.stokes]
                 continuum = self.terms or int(self.outputs.mfs), self.reference
@@ -161,10 +147,18 @@ class ImageJob:
                 if products is not None:
                     imaging = replace(self.imaging, cell=dataset.cell, data_column=dataset.columns)
                     products.write(planes, [i.first for i in imaged], imaging=imaging)
-                if columns:
+                if models:
                     skies = {name: sky for name in cube.stokes if (sky := done[name].sky)}
-                    save_model(dataset, columns, skies, share, team)
+                    save_model(dataset, models, skies, share, team)
+                if each.calibration is not None:
+                    save_corrected(corrected, each.calibration.gains, group)
             return collect(planes, [i.first for i in imaged], dataset, share) if collect else None
+
+    def _columns(self, dataset: Dataset) -> tuple[list[ModelColumn], list[CorrectedColumn]]:
+        models = [ModelColumn(ms) for ms in dataset.sets if self.imaging.save_model]
+        if (name := self.imaging.save_corrected) is None:
+            return models, []
+        return models, [CorrectedColumn(ms, name, self.outputs.overwrite) for ms in dataset.sets]
 
     def _task(self, dataset: Dataset, share: Share, progress: Progress) -> Task:
         widths = channels_of(dataset.sets)[1]
@@ -197,6 +191,7 @@ class ImageJob:
             + cube * (_OF_A_PLANE * (planes - 1) + _OF_BEAMS * has_beams)
             + errors_memory(self.outputs, cube)
             + min(visibilities, 1e6 * self.imaging.cache)
+            + sum(memory_needed(ms) for ms in dataset.sets if self.imaging.selfcal)
         )
 
     def _open(self) -> tuple[Dataset, formats.Inputs]:
@@ -206,6 +201,8 @@ class ImageJob:
         dataset = Dataset(self.sources, self.imaging, {"auto": True, "none": False}.get(str(pb)))
         if self.outputs.pb_file and dataset.pointings.has_beams:
             raise InputError("each pointing of a mosaic has its own beam, so pb cannot be a file")
+        if self.imaging.selfcal and not dataset.has("I"):
+            raise InputError(f"selfcal needs Stokes I, which {dataset.name} lacks")
         return dataset, open_companions(dataset.inputs, self.settings, self.outputs)
 
     def _order(self, dataset: Dataset) -> list[str]:
@@ -224,51 +221,6 @@ class ImageJob:
             first.settings, positivity=task.settings.positivity, start_model=None, truth=None
         )
         return replace(first, settings=unsigned)
-
-    def _image(
-        self,
-        dataset: Dataset,
-        name: str,
-        task: Task,
-        outsiders: Outsiders,
-        calibration: Calibration,
-        team: Team,
-        keeper: Keeper,
-    ) -> _Imaged:
-        settings, imaging, share = task.settings, self.imaging, task.share
-        with closing(Spool(1e6 * imaging.cache, self.scratch_folder)) as spool:
-            pulse = Pulse(task.progress, keeper.check)
-            samples = Samples(dataset, imaging, name, share, spool, team, pulse=pulse)
-            if keeper.is_stored:
-                marks = {"block of visibilities": samples.checksums()}
-                if keeper.has_cube(_FLAT):
-                    marks[_FLAT] = np.array(flat_checksums(dataset, name, share.own))[:, None]
-                keeper.require_cubes(task, marks)
-            losses = Losses(samples) if imaging.outlier_rejection else None
-            dtype = np.dtype(settings.precision)
-            samples.correct = calibration.corrected
-            solved = calibration if imaging.selfcal and name == "I" else None
-            faults = losses, outsiders, solved
-            with closing(Imager(dataset, samples, dtype, share, team, *faults)) as imager:
-                imaged = self._deconvolve(imager, task, keeper)
-            if losses is not None and imaged.result.cycles:
-                result = replace(imaged.result, outliers=losses.report(dataset, share))
-                imaged = imaged._replace(result=result)
-        return imaged
-
-    def _deconvolve(self, imager: Imager, task: Task, keeper: Keeper) -> _Imaged:
-        settings, nmajor = task.settings, self.imaging.nmajor
-        if imager.mosaic.gains is not None:
-            task = replace(task, gains=imager.mosaic.gains)
-        is_tuned = settings.deconvolver == "muffin" and settings.tuned and nmajor
-        # Without a major cycle nothing would correct for it, and double precision is to be exact.
-        may_average = nmajor > 0 and settings.precision == "float32"
-        first = imager.first_cycle(settings.seed if is_tuned else None, may_average)
-        result = run_major_loop(
-            task, first, imager.residual, nmajor, make_deconvolver, keeper, imager.audit, imager
-        )
-        sky = imager.sources(sky_of(result), is_exact=True) if self.imaging.save_model else None
-        return _Imaged(task, result, imager.mended(replace(first, probe=None)), sky)
 
 
 def _collect_result(

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from muffin_task import formats
 from muffin_task.analysis.digest import Comparison, Run
 from muffin_task.analysis.spectral_index import IndexFit, check_frequencies, gain_planes
 from muffin_task.deconvolution.protocol import Cycle
+from muffin_task.formats.gain_table import write_antenna_gains
 from muffin_task.formats.new_cubes import one_band, resized, write_maps
 from muffin_task.formats.wsclean.source_list import Pixels, check_source_list, write_source_list
 from muffin_task.jobs.planes import Continuum, Plane
@@ -42,6 +44,7 @@ class Products:
         inputs: formats.Inputs,
         share: Share,
         started: float,
+        has_antenna_gains: bool = False,
     ) -> None:
         self._prefix, self._options, self._settings = prefix, options, settings
         self._inputs, self._share, self._started = inputs, share, started
@@ -59,7 +62,7 @@ class Products:
         suffixes += ["pb.fits"] * (options.pb == "auto") + ["image.pbcor.fits"] * has_gains
         suffixes += ["mfs.fits", *["mfs.pbcor.fits"] * has_gains] * options.mfs
         suffixes += ["error.fits"] * options.errors + ["regions.ecsv"] * bool(options.regions)
-        suffixes += ["report.html"] * options.report
+        suffixes += ["gains.ecsv"] * has_antenna_gains + ["report.html"] * options.report
         self._outputs = formats.OutputSet(
             prefix, suffixes, inputs=inputs.paths, overwrite=options.overwrite, ranks=share.ranks
         )
@@ -93,6 +96,9 @@ class Products:
                 )
                 if tables := [p.result.regions for p in planes if p.result.regions is not None]:
                     formats.write_regions(staged["regions.ecsv"], like, tables)
+                if (gains := planes[0].result.antenna_gains) is not None:
+                    sets = [each["set"] for each in planes[0].result.selfcal or ()]
+                    write_antenna_gains(staged["gains.ecsv"], gains, sets)
                 if self._options.mfs:
                     self._write_continuum(staged, [p.continuum for p in planes if p.continuum])
                 if listed is not None:
@@ -189,6 +195,7 @@ class Products:
             if inputs.is_from_visibilities:
                 dirty, psf = (formats.open_cube(paths[name]) for name in ("dirty.fits", "psf.fits"))
             run = Run.from_files(LABELS[self._settings.deconvolver], paths, summary)
+            run = replace(run, antenna_gains=plane.result.antenna_gains)
             comparison = Comparison(
                 dirty, psf, [run], inputs.truth, self._settings.boundary == "periodic", gains=gains
             )

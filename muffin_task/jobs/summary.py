@@ -26,6 +26,7 @@ def describe_plane(
         "peak_sigma": result.peak_sigma,
         "thermal_ratio": result.thermal_ratio,
         "outliers": result.outliers,
+        "selfcal": result.selfcal,
         "warnings": result.warnings,
         "deconvolver": result.deconvolver,
         "iterations": result.history[-1]["iteration"] if result.history else 0,

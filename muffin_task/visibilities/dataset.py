@@ -109,12 +109,11 @@ class Dataset:
 
     @cached_property
     def antenna_names(self) -> list[str]:
-        """In the order of `antennas`. One without a name has its number."""
+        """In the order of `antennas`."""
         names = []
         for ms in self.sets:
-            listed = dict(enumerate(ms.subtables.column("ANTENNA", "NAME")))
             suffix = f" of {ms.path.name}" * (len(self.sets) > 1)
-            names += [f"{listed.get(n) or n}{suffix}" for n in range(len(self.antennas[ms.path]))]
+            names += [name + suffix for name in ms.antenna_names(len(self.antennas[ms.path]))]
         return names
 
     def has(self, stokes: str) -> bool:

@@ -146,7 +146,8 @@ class Imager:
         if self._audited is None or self._audited() is not sky.pixels:
             self.residual(sky)
         assert self._pass is not None
-        return Audit(self._thermal(), self._pass.residuals.misfits, self._shortest())
+        misfits = self._pass.residuals.misfits
+        return Audit(self._thermal(), misfits, self._shortest(), self._samples.correct is not None)
 
     def sources(self, sky: SkyModel, is_exact: bool, noise: np.ndarray | None = None) -> SourceList:
         bands, share = self._dataset.bands, self._share
@@ -178,7 +179,9 @@ class Imager:
         predictions = Predictions(self._samples, sky)
         if (calibration := self._calibration) is not None:
             had_gains = bool(calibration.gains)
-            calibration.solve(predictions, self._share, self._team)
+            calibration.solve(
+                predictions, self._share.median(self._variances), self._share, self._team
+            )
             self.has_changed |= had_gains or bool(calibration.gains)
         residuals = Residuals(predictions, self._variances, self._losses, self._share.bands)
         batches = self._griddable.of(residuals.batches)

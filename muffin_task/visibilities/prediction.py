@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.constants import speed_of_light
 
 from muffin_task.formats.measurement_set.correlations import response
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
-from muffin_task.formats.measurement_set.model_column import ModelColumn, staging
+from muffin_task.formats.measurement_set.model_column import ModelColumn
+from muffin_task.formats.measurement_set.new_columns import staging
 from muffin_task.formats.measurement_set.subtables import Window
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
@@ -46,12 +48,12 @@ def _predict_rows(
     ms: MeasurementSet,
     window: Window,
     wanted: np.ndarray,
-    metres: np.ndarray,
-    times: np.ndarray,
-    fields: np.ndarray,
+    table: Any,
     old: np.ndarray,
 ) -> np.ndarray:
     """A channel that several bands share gets their mean, to which each rank adds in its turn."""
+    metres = np.nan_to_num(table.getcol("UVW"))
+    times, fields = map(table.getcol, ("TIME", "FIELD_ID"))
     runs = list(pointing_runs(dataset, ms, window, fields))
     own = share.own
     dopplers = dataset.spectral.factors(ms, window, times)

@@ -53,7 +53,7 @@ class Samples:
         self.shapes = [shape_of(pointing.box) for pointing in pointings.all]
         self.counts = np.zeros((len(bands), len(self.shapes)), int)  # by band and pointing
         self.has_values = np.zeros(len(bands), bool)  # any that is not exactly zero
-        self.correct: Callable[[Block], Block] = lambda block: block  # for the antennas' gains
+        self.correct: Callable[[Block], Block] | None = None  # removes the antennas' gains
         self.times = {ms.path: np.empty(0) for ms in dataset.sets}  # of all ranks, sorted
         self._shelves = [[Shelf(spool) for _ in self.shapes] for _ in bands]
         with self.pulse.passing("reading"):
@@ -88,7 +88,8 @@ class Samples:
             weighting = self._weightings[band, pointing]
             imaging = weighting.apply(block.uvw, block.weights, block.per_metre)
             imaging *= self._scales[band, pointing]
-            yield self.correct(replace(block, imaging=imaging))
+            block = replace(block, imaging=imaging)
+            yield block if self.correct is None else self.correct(block)
 
     def checksums(self) -> np.ndarray:
         """``(band, 3)``: of the baselines, the values and the weights."""

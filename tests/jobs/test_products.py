@@ -14,7 +14,7 @@ from muffin_task import InputError, image
 from muffin_task.casa import muffin
 from muffin_task.deconvolution.component_table import blank_table
 from muffin_task.deconvolution.thresholds import untouched
-from muffin_task.jobs import from_visibilities
+from muffin_task.jobs import stokes_imaging
 from tests.commands import fail
 from tests.visibilities.sets import GRID, write_set
 
@@ -34,7 +34,7 @@ def ms(tmp_path, monkeypatch):
         parts = {"model": model, "diffuse": diffuse, "components": table, "residual": 0 * model}
         return replace(untouched(task, first), **parts, peak_sigma=4.5, warnings=["beware"])
 
-    monkeypatch.setattr(from_visibilities, "run_major_loop", solve)
+    monkeypatch.setattr(stokes_imaging, "run_major_loop", solve)
     return write_set(tmp_path / "a.ms")
 
 

@@ -41,7 +41,7 @@ def test_a_bright_source_in_the_corner_is_as_without_averaging(dense, request):
     quick = imaged(dense)
     assert min(reductions) > griddable.LEAST_REDUCTION
     assert 0 < np.abs(quick.dirty - exact.dirty).max() < LOSS * exact.dirty.max()
-    noise = exact.residual.std()
+    noise = float(exact.residual.std())
     assert exact.image.max() > 5e4 * noise
     assert (quick.image - exact.image).std() < 0.2 * noise
     # The gridder's own accuracy.
@@ -76,6 +76,6 @@ def test_a_long_pass_shows_progress_and_gives_way_to_ctrl_c(dense, reductions, m
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        imaged(dense, progress=progress)
+        imaged(dense, progress=progress, selfcal=True)
     assert stages.count(stage) == 1
-    assert "survey" not in stages
+    assert stages[-1] == stage

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from muffin_task.formats.measurement_set.model_column import writable_columns
+from muffin_task.formats.measurement_set.model_column import ModelColumn
 from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.launch import launch
 from muffin_task.runtime.ranks import ALONE
@@ -86,7 +86,7 @@ class Predict:
                 team,
             )
             if self.save:
-                columns = writable_columns(dataset.sets, ranks)
+                columns = [ModelColumn(ms) for ms in dataset.sets]
                 save_model(dataset, columns, {"I": imager.sources(sky, False, noise)}, share, team)
             return share.collect(imager.residual(sky, noise))
 

@@ -44,6 +44,17 @@ class Track:
     def of_antenna(self, number):
         return (self.first == number) | (self.second == number)
 
+    def gains(self, degrees=15.0, amplitude=0.05, hold=1):
+        """``(step, antenna)``, new every ``hold`` steps, with a mean amplitude of 1."""
+        draws = self.random.normal(size=(2, self.steps, self.antennas))
+        draws = draws[:, np.arange(self.steps) // hold]
+        gains = np.exp(amplitude * draws[0] + 1j * np.radians(degrees) * draws[1])
+        return gains / np.abs(gains).mean()
+
+    def through(self, gains):
+        """A factor for each row."""
+        return (gains[self.step, self.first] * gains[self.step, self.second].conj())[:, None]
+
     def noisy(self, values, noise=NOISE):
         """With an axis of hands, unless it has one."""
         values = values[..., None] if values.ndim == 2 else values

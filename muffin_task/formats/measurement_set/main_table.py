@@ -133,6 +133,11 @@ class MeasurementSet:
             numbers = numbers if part == 1 else numbers[random.random(len(numbers)) < part]
             yield from in_chunks(main, numbers, window)
 
+    def antenna_names(self, count: int) -> list[str]:
+        """Of the first so many. One without a name has its number."""
+        listed = dict(enumerate(self.subtables.column("ANTENNA", "NAME")))
+        return [str(listed.get(number) or number) for number in range(count)]
+
     def count(self, window: Window) -> int:
         return sum(part.rows for (_, n), part in self.parts.items() if n == window.description)
 

@@ -1,15 +1,6 @@
-"""Writing MODEL_DATA, whole or not at all.
+"""MODEL_DATA, and the virtual model that CASA would prefer to it."""
 
-The new model goes into a column of its own, which takes the name only when it is complete. So the
-old one is never written to, whatever compresses or stores it.
-"""
-
-import itertools
 import logging
-import os
-import shutil
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,112 +8,37 @@ import numpy as np
 
 from muffin_task.errors import InputError
 from muffin_task.formats.measurement_set.correlations import response
-from muffin_task.formats.measurement_set.main_table import MeasurementSet, blocks, cells, in_chunks
+from muffin_task.formats.measurement_set.main_table import MeasurementSet
+from muffin_task.formats.measurement_set.new_columns import NewColumn
 from muffin_task.formats.measurement_set.subtables import Window
 from muffin_task.formats.tables import open_table
-from muffin_task.runtime.ranks import Ranks
-from muffin_task.runtime.signals import deferring_signals
 
 logger = logging.getLogger(__name__)
 
-_MODEL, _STAGED = "MODEL_DATA", "MUFFIN_UNFINISHED_MODEL"
-_TILE = (4, 16, 512)  # correlations, channels and rows
-_SEPARABLE = ("StandardStMan",)  # storage managers that can give up one column of several
+_MODEL = "MODEL_DATA"
 _VIRTUAL = "definedmodel_field_{}"
 
-# From the uvw, times and fields of some rows, and their (row, channel, correlation) model so far,
-# to the new one.
-Predict = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
-
-class ModelColumn:
-    """That of one set. A reference set, or one of several parts, keeps it in other tables."""
+class ModelColumn(NewColumn):
+    what = "the model"
+    staged = "MUFFIN_UNFINISHED_MODEL"
 
     def __init__(self, ms: MeasurementSet) -> None:
-        self.ms = ms
-        with open_table(ms.path) as main:
-            self.stores = [Path(name) for name in main.partnames(True)]
-        self._starts = [0]  # the rows are counted through all stores
-        for store in self.stores:
-            with open_table(store) as table:
-                self._starts.append(self._starts[-1] + table.nrows())
-
-    def write(self, window: Window, wanted: np.ndarray, predict: Predict) -> None:
-        """Of those indices among the window's selected channels, between `staging`'s two ends."""
-        channels = window.channels[wanted]
-        corners = [int(channels[0]), 0], [int(channels[-1]), window.cell_shape[1] - 1]
-        with open_table(self.ms.path) as main:
-            groups = [np.asarray(rows.rownumbers()) for rows in self.ms.row_groups(main, window)]
-        numbers, inside = np.concatenate(groups), channels - channels[0]
-        for store, start, stop in zip(self.stores, self._starts, self._starts[1:], strict=False):
-            own = numbers[(start <= numbers) & (numbers < stop)] - start
-            with open_table(store, writable=True) as table:
-                for rows in in_chunks(table, own, window):
-                    span = rows.getcolslice(_STAGED, *corners)
-                    uvw, times, fields = map(rows.getcol, ("UVW", "TIME", "FIELD_ID"))
-                    span[:, inside] = predict(np.nan_to_num(uvw), times, fields, span[:, inside])
-                    rows.putcolslice(_STAGED, span, *corners)
+        super().__init__(ms, _MODEL)
 
     def check(self) -> int:
-        """That every table can be changed. Returns the bytes that the new column takes."""
         if self.ms.column == _MODEL:
             raise InputError(f"cannot save the model to {_MODEL}, which is being imaged")
-        for path in {self.ms.path, *self.stores, *self._virtual_holders()}:
-            if not all(os.access(part, os.W_OK) for part in (path, *path.glob("table.*"))):
-                raise InputError(f"cannot save the model: {path} is read-only")
-            with open_table(path) as table:
-                is_busy = table.ismultiused(False)
-            try:
-                with open_table(path, writable=True):
-                    pass
-            except InputError as error:
-                cause = f"another process has {path} locked" if is_busy else error
-                raise InputError(f"cannot save the model: {cause}") from error
-        self._check_rows()
-        sizes = {w.description: 8 * np.prod(w.cell_shape) for w in self.ms.subtables.windows()}
-        needed = 0
-        for store in self.stores:
-            with open_table(store) as table:
-                for _, columns in blocks(table):
-                    counts = zip(
-                        *np.unique(columns("DATA_DESC_ID"), return_counts=True), strict=True
-                    )
-                    needed += sum(int(sizes.get(n, 0) * count) for n, count in counts)
-        return needed
+        for path in self._virtual_holders():
+            self._check_writable(path)
+        return super().check()
 
-    def stage(self, store: Path) -> None:
-        """A copy of the old model, or CASA's default of an unpolarised 1 Jy at the centre."""
-        with open_table(store, writable=True) as table:
-            _drop(table, _STAGED)  # of a run that was killed
-            has_old = _MODEL in table.colnames()
-            keywords = table.getcolkeywords(_MODEL) if has_old else {}
-            taken = {manager["NAME"] for manager in table.getdminfo().values()}
-            name = next(n for k in itertools.count() if (n := f"TiledModel{k}") not in taken)
-            description = {"valueType": "complex", "ndim": 2, "keywords": keywords, "option": 0}
-            description |= {"maxlen": 0, "comment": "", "dataManagerGroup": name}
-            description |= {"dataManagerType": "TiledShapeStMan"}
-            spec = {"DEFAULTTILESHAPE": np.array(_TILE, np.int32)}
-            table.addcols(
-                {_STAGED: description}, {"TYPE": "TiledShapeStMan", "NAME": name, "SPEC": spec}
-            )
-            windows = list(self.ms.subtables.windows())
-            for (start, columns), window in ((b, w) for b in blocks(table) for w in windows):
-                numbers = start + np.flatnonzero(columns("DATA_DESC_ID") == window.description)
-                for rows in in_chunks(table, numbers, window):
-                    values = np.empty((rows.nrows(), *window.cell_shape), np.complex64)
-                    values[:] = response(window.correlations, "I")
-                    if has_old:
-                        old, is_there = cells(rows, _MODEL, window.channels, window)
-                        values[is_there] = old[is_there]
-                    rows.putcol(_STAGED, values)
+    def defaults(self, rows: Any, window: Window) -> np.ndarray:
+        """CASA's: an unpolarised 1 Jy at the centre."""
+        return response(window.correlations, "I")
 
     def reveal(self) -> None:
-        """Let a reference set show the new column, and let no virtual model hide it from CASA."""
-        with open_table(self.ms.path) as main, open_table(self.stores[0]) as store:
-            missing = {} if _MODEL in main.colnames() else {_MODEL: store.getcoldesc(_MODEL)}
-        if missing:
-            with open_table(self.ms.path, writable=True) as main:
-                main.addcols(missing, addtoparent=False)
+        super().reveal()
         for path in self._virtual_holders():
             with open_table(path, writable=True) as table:
                 pointers = {_VIRTUAL.format(n) for n in self.ms.fields} & set(table.keywordnames())
@@ -146,80 +62,3 @@ class ModelColumn:
                 if any(_VIRTUAL.format(n) in table.keywordnames() for n in self.ms.fields):
                     holders.append(path)
         return holders
-
-    def _check_rows(self) -> None:
-        """A concatenation of references does not tell where its rows are stored."""
-        with open_table(self.ms.path) as main, main.selectrows([main.nrows() - 1]) as last:
-            row = int(last.rownumbers()[0])
-            index = int(np.searchsorted(self._starts, row, "right")) - 1
-            with open_table(self.stores[index]) as store:
-                names = ("TIME", "ANTENNA1", "ANTENNA2", "DATA_DESC_ID")
-                there = [store.getcell(name, row - self._starts[index]) for name in names]
-            if there != [last.getcell(name, 0) for name in names]:
-                raise InputError(f"cannot save the model through {self.ms.path}; split it first")
-
-
-def writable_columns(sets: Sequence[MeasurementSet], ranks: Ranks) -> list[ModelColumn]:
-    """Refuses at once whatever would stop the saving."""
-    columns, needed = [ModelColumn(ms) for ms in sets], dict[int, int]()
-    for column in columns if ranks.is_root else ():
-        store = column.stores[0]
-        disk = store.stat().st_dev
-        needed[disk] = needed.get(disk, 0) + column.check()
-        if needed[disk] > (free := shutil.disk_usage(store).free):
-            raise InputError(
-                f"cannot save the model: it needs {needed[disk] / 1e9:.2g} GB of disk space beside "
-                f"{store}, and {free / 1e9:.2g} GB are free"
-            )
-    ranks.wait_for_all()
-    return columns
-
-
-@contextmanager
-def staging(columns: Sequence[ModelColumn], ranks: Ranks) -> Iterator[None]:
-    """What the ranks write within the block becomes MODEL_DATA if it succeeds."""
-    stores = {store: c for c in columns for store in c.stores} if ranks.is_root else {}
-    try:
-        for store, column in stores.items():
-            column.stage(store)
-        yield
-        ranks.wait_for_all()
-        with deferring_signals(lambda _: None, announce=False):
-            for store in stores:
-                _publish(store)
-            for column in columns if ranks.is_root else ():
-                column.reveal()
-    except BaseException:
-        for store in stores:
-            with suppress(InputError), open_table(store, writable=True) as table:
-                _drop(table, _STAGED)
-        raise
-
-
-def _publish(store: Path) -> None:
-    with open_table(store, writable=True) as table:
-        names = table.colnames()
-        old = next(n for k in itertools.count() if (n := f"OLD{k or ''}_{_MODEL}") not in names)
-        if _MODEL in names:
-            table.renamecol(_MODEL, old)
-        table.renamecol(_STAGED, _MODEL)
-        table.flush()
-        if _is_entangled(table, old):
-            logger.warning("%s keeps its old model as %s, which shares its storage", store, old)
-        else:
-            _drop(table, old)
-
-
-def _is_entangled(table: Any, name: str) -> bool:
-    """Whether removing the column could harm another. Dysco, for one, shifts the rest's data."""
-    return any(
-        name in manager["COLUMNS"]
-        and len(manager["COLUMNS"]) > 1
-        and manager["TYPE"] not in _SEPARABLE
-        for manager in table.getdminfo().values()
-    )
-
-
-def _drop(table: Any, name: str) -> None:
-    if name in table.colnames():
-        table.removecols(name)

@@ -1,12 +1,13 @@
 """The gains of all sets. They follow from the data and a sky, so no checkpoint holds them."""
 
 import logging
-import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from muffin_task.formats.gain_table import GAIN_ROW
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
 from muffin_task.visibilities.dataset import Dataset
@@ -38,8 +39,11 @@ class Calibration:
             return block
         return replace(block, values=block.values * (1 / self._factors(block)))
 
-    def solve(self, predictions: Predictions, share: Share, team: Team) -> None:
-        """It takes a pass over the samples, which are to be corrected by this calibration."""
+    def solve(self, predictions: Predictions, variance: float, share: Share, team: Team) -> None:
+        """It takes a pass over the samples, which this calibration corrects.
+
+        ``variance`` is the thermal one of a real part of unit weight, or NaN.
+        """
         dataset, samples, sky = self._dataset, predictions.samples, predictions.sky
         all_sums = {
             ms.path: Sums(ms, dataset.antennas[ms.path], times, self._seconds)
@@ -61,12 +65,40 @@ class Calibration:
             array[...] = share.add([array], array.shape)
         chosen = []
         if share.ranks.is_root:
-            chosen = choose_gains(list(all_sums.values()), self._seconds is not None)
+            chosen = choose_gains(list(all_sums.values()), variance, self._seconds is not None)
         found = dict(zip(all_sums, share.ranks.from_root(chosen), strict=True))
         self.gains = {path: gains for path, gains in found.items() if gains is not None}
         for path, gains in found.items():
             name = f" of {path.name}" * (len(found) > 1)
             logger.info("self-calibration%s: %s", name, _told(gains))
+
+    def table(self) -> np.recarray:
+        """A row for each gain that has data."""
+        dataset = self._dataset
+        tables = [np.zeros(0, GAIN_ROW)]
+        for number, ms in enumerate(dataset.sets):
+            if (gains := self.gains.get(ms.path)) is None:
+                continue
+            intervals, parts, antennas = np.nonzero(gains.is_solved.swapaxes(0, 1))
+            rows = np.zeros(len(antennas), GAIN_ROW)
+            rows["set"] = number
+            rows["antenna"] = antennas
+            rows["name"] = np.array(ms.antenna_names(gains.values.shape[2]))[antennas]
+            rows["start"], rows["end"] = gains.times[intervals].T
+            rows["low"], rows["high"] = gains.frequencies[parts].T
+            values = gains.values[parts, intervals, antennas]
+            rows["amplitude"] = np.abs(values)
+            rows["phase"] = np.angle(values, deg=True)
+            tables.append(rows)
+        return np.concatenate(tables).view(np.recarray)
+
+    def report(self) -> list[dict[str, Any]]:
+        """As the summary holds it."""
+        terms = {path: gains.terms for path, gains in self.gains.items()}
+        return [
+            {"set": str(ms.path), "terms": [term._asdict() for term in terms.get(ms.path, ())]}
+            for ms in self._dataset.sets
+        ]
 
     def _terms(
         self, block: Block, predicted: np.ndarray, faulty: Faulty
@@ -90,12 +122,8 @@ class Calibration:
             frequencies = frequencies * block.stretches[:, None]
         factors = np.ones((len(pairs), 1), np.complex64)
         for path, gains in self.gains.items():
-            numbers = self._dataset.antennas[path]
-            is_own = (pairs[:, 0] >= numbers.start) & (pairs[:, 0] < numbers.stop)
-            if is_own.any():
-                own_pairs = np.where(is_own[:, None], pairs - numbers.start, 0)
-                own = gains.of(times, own_pairs, frequencies)
-                factors = np.where(is_own[:, None], own, factors)
+            own_pairs = pairs - self._dataset.antennas[path].start
+            factors = factors * gains.of(times, own_pairs, frequencies)
         return factors
 
 
@@ -113,12 +141,13 @@ def _is_gain_error(
 
 def _told(gains: Gains | None) -> str:
     if gains is None:
-        return "no gains predict the data better than none, so they are left alone"
+        return (
+            "the data call for no gains, or the model is too poor to tell, so they are left alone"
+        )
     return "; ".join(map(_described, gains.terms))
 
 
 def _described(term: Term) -> str:
-    is_phase = term.kind == "phase"
-    size = f"{math.degrees(term.rms):.2g}°" if is_phase else f"{100 * term.rms:.2g}%"
-    when = "for the whole time" if math.isinf(term.seconds) else f"every {term.seconds:.4g} s"
-    return f"{term.kind}s of {size} rms {when}" + " by part of the band" * term.is_by_part
+    size = f"{term.rms:.2g}°" if term.kind == "phase" else f"{100 * term.rms:.2g}%"
+    when = "for the whole time" if term.seconds is None else f"every {term.seconds:.4g} s"
+    return f"{term.kind}s of {size} rms {when}" + " by part of the band" * term.by_part

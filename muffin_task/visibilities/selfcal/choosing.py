@@ -14,30 +14,34 @@ from muffin_task.visibilities.selfcal.terms import Cells, fit, fit_freely
 _SIGNIFICANT = 5.0  # σ, by which a term must improve the prediction
 _WILD = 4.0  # times the mean misfit, beyond which a cell's weight falls; noise does it to 2%
 _REWEIGHTINGS = 2
+_DOUBT = 1.2  # times the thermal variance, which is itself only measured
 _RING = 1.5  # its longest baseline over its shortest
 _AMPLITUDES = 0.5, 2.0  # an antenna beyond them is broken, and its noise is not to be blown up
 _TERMS = ("phase", False), ("phase", True), ("amplitude", False), ("amplitude", True)
 
 
 class _Choice(NamedTuple):
-    seconds: float
     starts: np.ndarray
     gains: np.ndarray  # (part or 1, slot, antenna)
 
 
-def choose_gains(all_sums: Sequence[Sums], is_interval_given: bool) -> list[Gains | None]:
+def choose_gains(
+    all_sums: Sequence[Sums], variance: float, is_interval_given: bool
+) -> list[Gains | None]:
     """For each set, or None if it is best left alone. They share the sky, and so its place."""
     cells = [_without_wild(sums.cells) for sums in all_sums]
     waves = [sums.waves() for sums in all_sums]
     shift = find_shift(cells, waves)
     return [
-        _choose_terms(sums, shifted(own, own_waves, shift), _rings(own_waves), is_interval_given)
+        _choose_terms(
+            sums, shifted(own, own_waves, shift), _rings(own_waves), variance, is_interval_given
+        )
         for sums, own, own_waves in zip(all_sums, cells, waves, strict=True)
     ]
 
 
 def _choose_terms(
-    sums: Sums, cells: Cells, rings: np.ndarray, is_interval_given: bool
+    sums: Sums, cells: Cells, rings: np.ndarray, variance: float, is_interval_given: bool
 ) -> Gains | None:
     """Each is fitted to what the earlier ones leave."""
     parts, slots, _ = cells.powers.shape
@@ -56,15 +60,26 @@ def _choose_terms(
         choice = _best_interval(seen, kind == "phase", unaided, sums.times[:, 0], lengths)
         if choice is None:
             continue
-        counted = is_solved if is_by_part else is_solved.any(axis=0, keepdims=True)
+        counted = is_solved if is_by_part else np.logical_or.reduce(is_solved)[None]
         factors = choice.gains if kind == "phase" else _about_one(choice.gains, counted)
-        offsets = np.angle(factors) if kind == "phase" else factors.real - 1
+        offsets = np.angle(factors, deg=True) if kind == "phase" else factors.real - 1
         rms = float(np.sqrt(np.mean(offsets[counted] ** 2)))
-        terms.append(Term(kind, is_by_part, choice.seconds, rms))
+        steps = np.diff(sums.times[choice.starts, 0])
+        terms.append(Term(kind, is_by_part, float(np.median(steps)) if len(steps) else None, rms))
         cells = cells.corrected(factors)
         gains = gains * factors
         starts = np.union1d(starts, choice.starts)
-    return _tabulated(sums, gains, is_solved, starts, terms) if terms else None
+    if not terms or _is_mostly_unexplained(cells, variance):
+        return None
+    return _tabulated(sums, gains, is_solved, starts, terms)
+
+
+def _is_mostly_unexplained(cells: Cells, variance: float) -> bool:
+    """Then the model is of errors, and gains would bend the data to it until it looks like sky."""
+    has_data = cells.powers > 0
+    whole = np.sum(np.abs(cells.products[has_data]) ** 2 / cells.powers[has_data])
+    noise = 2 * _DOUBT * variance * np.count_nonzero(has_data)
+    return bool(whole - noise > 2 * cells.explained())
 
 
 def _without_wild(cells: Cells) -> Cells:
@@ -118,7 +133,7 @@ def _best_interval(
         if found and found.explained > max(most, unaided + _SIGNIFICANT**2 * found.variance):
             most = found.explained
             gains = found.gains.reshape(parts, len(starts), -1)
-            best = _Choice(seconds, starts, gains.repeat(np.diff(starts, append=slots), axis=1))
+            best = _Choice(starts, gains.repeat(np.diff(starts, append=slots), axis=1))
     return best
 
 
@@ -136,7 +151,7 @@ def _tabulated(
     frequencies = sums.frequencies
     if len(gains) == 1:
         frequencies = merged(frequencies, np.zeros(1, int))
-        is_solved = is_solved.any(axis=0, keepdims=True)
+        is_solved = np.logical_or.reduce(is_solved)[None]
     values = np.ones((len(gains), len(starts), len(sums.numbers)), np.complex64)
     has_data = np.zeros(values.shape, bool)
     has_data[..., sums.antennas] = np.logical_or.reduceat(is_solved, starts, axis=1)

@@ -10,9 +10,9 @@ class Term(NamedTuple):
     """A factor of the gains that the data have called for."""
 
     kind: str  # "phase" or "amplitude"
-    is_by_part: bool  # of the band
-    seconds: float  # its interval
-    rms: float  # in radians, or as a part of the amplitude
+    by_part: bool  # of the band
+    seconds: float | None  # from one interval to the next, if there are several
+    rms: float  # in degrees, or as a part of the amplitude
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,17 @@ class Gains:
     terms: tuple[Term, ...]
 
     def of(self, times: np.ndarray, pairs: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-        """``(row, channel)``, or one column for all. ``frequencies`` broadcast to that."""
+        """``(row, channel)``, or one column for all; 1 where an antenna is not of this set."""
         intervals = nearest(self.times, times)[:, None]
         parts = nearest(self.frequencies, frequencies)
         if parts.min() == parts.max():
             parts = parts.flat[0]
+        is_known = (pairs >= 0) & (pairs < self.values.shape[2])
+        pairs = pairs * is_known
         first, second = (self.values[parts, intervals, ends[:, None]] for ends in pairs.T)
-        return np.asarray(first * second.conj())
+        factors = first * second.conj()
+        factors[~(is_known[:, 0] & is_known[:, 1])] = 1
+        return np.asarray(factors)
 
 
 def nearest(spans: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -6,7 +6,15 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 _WIDEST_PART = 0.15  # of its frequency
+_SAME = 1e-3  # of a long step; windows that were averaged apart differ by less in their times
 _JITTER = 0.01  # of an interval, by which the times of its data may be off
+
+
+def integrations(times: np.ndarray) -> np.ndarray:
+    """``(integration, 2)``: the first and last of the sorted times of each."""
+    steps = np.diff(times)
+    is_new = steps > _SAME * np.quantile(steps, 0.9) if len(steps) else steps
+    return merged(np.column_stack([times, times]), np.flatnonzero(np.append(True, is_new)))
 
 
 def starts_of(times: np.ndarray, seconds: float) -> np.ndarray:

@@ -20,15 +20,16 @@ def find_shift(cells: Sequence[Cells], waves: Sequence[np.ndarray]) -> np.ndarra
 
     ``waves`` are ``(2, part, slot, baseline)``: the phase of a cell for a shift of one radian.
     """
-    across, within = [], []
+    estimates = []
     for own, own_waves in zip(cells, waves, strict=True):
         whole = Cells(*(array.sum(axis=0, keepdims=True) for array in own))
         means = np.sum(own_waves * own.powers, axis=1, keepdims=True)
         means /= np.where(whole.powers, whole.powers, 1)
-        across.append(_pulls(whole, means))
+        estimates.append(_estimate(whole, means))
         aligned = own.products * np.exp(-1j * np.angle(whole.products))
-        within.append(_pulls(Cells(aligned, own.powers), (own_waves - means) * (len(aligned) > 1)))
-    shifts, precisions = zip(_estimate(across), _estimate(within), strict=True)
+        if len(aligned) > 1:
+            estimates.append(_estimate(Cells(aligned, own.powers), own_waves - means))
+    shifts, precisions = zip(*estimates, strict=True)
     weighted = sum(precision @ shift for shift, precision in zip(shifts, precisions, strict=True))
     shift = np.linalg.pinv(sum(precisions)) @ weighted
     return np.asarray(shift * (shift @ weighted > _SIGNIFICANT**2))
@@ -46,9 +47,9 @@ def _pulls(cells: Cells, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cells.by_antenna(pulls).T, cells.by_antenna(normals).T.reshape(-1, 2, 2)
 
 
-def _estimate(of_sets: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+def _estimate(cells: Cells, waves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The shift, and the inverse of its covariance over leaving out each antenna in turn."""
-    pulls, normals = map(np.concatenate, zip(*of_sets, strict=True))
+    pulls, normals = _pulls(cells, waves)
     is_used = normals.any(axis=(1, 2))
     if is_used.sum() < _LEAST_ANTENNAS:
         return np.zeros(2), np.zeros((2, 2))

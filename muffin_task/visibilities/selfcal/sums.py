@@ -9,10 +9,22 @@ from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.operators.jit import kernel
 from muffin_task.visibilities.holding.blocks import Block
 from muffin_task.visibilities.selfcal.gains import nearest
-from muffin_task.visibilities.selfcal.intervals import doubling, merged, parts_of_band, starts_of
+from muffin_task.visibilities.selfcal.intervals import (
+    doubling,
+    integrations,
+    merged,
+    parts_of_band,
+    starts_of,
+)
 from muffin_task.visibilities.selfcal.terms import Cells
 
-MOST_CELLS = 1 << 23  # of 24 bytes; beyond it the shortest interval spans several times
+_MOST_CELLS = 1 << 22  # beyond it the shortest interval spans several integrations
+_PER_CELL = 200  # bytes, with the copies that solving makes
+
+
+def memory_needed(ms: MeasurementSet) -> int:
+    cells = sum(ms.count(w) * len(parts_of_band([w.frequencies])) for w in ms.windows.values())
+    return _PER_CELL * min(cells, _MOST_CELLS)
 
 
 class Sums:
@@ -30,11 +42,12 @@ class Sums:
         self._baselines = np.zeros((len(numbers), len(numbers)), int)
         ends = self.antennas[first], self.antennas[second]
         self._baselines[ends] = self._baselines[ends[::-1]] = np.arange(len(first))
-        for length in doubling(times) if seconds is None else [seconds]:
-            starts = starts_of(times, length)
-            if len(self.frequencies) * len(starts) * len(first) <= MOST_CELLS:
+        spans = integrations(times)
+        for length in doubling(spans[:, 0]) if seconds is None else [seconds]:
+            starts = starts_of(spans[:, 0], length)
+            if len(self.frequencies) * len(starts) * len(first) <= _MOST_CELLS:
                 break
-        self.times = merged(np.column_stack([times, times]), starts)
+        self.times = merged(spans, starts)
         shape = len(self.frequencies), len(starts), len(first)
         self.cells = Cells(np.zeros(shape, complex), np.zeros(shape))
         self._metres = np.zeros((2, *shape[1:]))  # u and v, times the powers

@@ -185,7 +185,11 @@ def _leave_out(
     prior: float,
     all_gains: np.ndarray,
 ) -> tuple[float, float]:
-    """The sums of the corrected cells, each with the gains that a step without it gives."""
+    """The sums of the corrected cells, each with the gains that a step without it gives.
+
+    That is exact for phases. For amplitudes the misfit is 15% too low with six antennas, yet gains
+    that are fitted to noise still raise it.
+    """
     pulls = np.empty(all_gains.shape[1], np.complex128)
     weights = np.empty(all_gains.shape[1])
     all_products = all_powers = 0.0
