@@ -5,46 +5,41 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from muffin_task.deconvolution.checkpoint.keeper import Keeper
 from muffin_task.deconvolution.interference import discount_ruined, excess_noise
 from muffin_task.deconvolution.levels import IMPROVEMENT, is_slight, levels_of
+from muffin_task.deconvolution.mending import (
+    Mending,
+    has_moved,
+    held_back,
+    is_misled,
+    is_rough,
+    is_unsteady,
+    name_unsettled,
+)
 from muffin_task.deconvolution.misfit import Audit
-from muffin_task.deconvolution.norms import finite_part, mean_flux, weighted_sum
+from muffin_task.deconvolution.norms import finite_part, mean_flux
 from muffin_task.deconvolution.protocol import Cycle, Deconvolver, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.tabulated_sky import sky_of
 from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
 from muffin_task.deconvolution.verdict import judge
 from muffin_task.errors import DivergenceError
-from muffin_task.runtime.share import Share
 from muffin_task.sky.model import SkyModel
 
 logger = logging.getLogger(__name__)
 
 _WORSENING = 0.1  # a cycle that raises the residual's rms by this part is undone
-_MISLED = 0.7  # mending of this part of the rms: the deconvolver starts afresh on the new data
-# Mending is over when it moves no pixel by more than so many σ plus this part of the dirty image.
-_UNSTEADY = 0.2
-_STEADY, _STEADY_PART = 2.0, 0.01
 
 # Gives the residual that a model leaves in the visibilities, as a new cube. Errors far below the
 # noise of this rank's bands, if that is given, do not matter.
 ResidualOf = Callable[[SkyModel, np.ndarray | None], np.ndarray]
 # Holds that residual against the thermal noise.
 AuditOf = Callable[[SkyModel], Audit]
-
-
-class Mending(Protocol):
-    """Visibilities whose faults each model shows better, so that its residual is of other data."""
-
-    has_changed: bool  # in making the last residual
-
-    def psf(self) -> np.ndarray:
-        """That of the last residual."""
 
 
 def run_major_loop(
@@ -62,7 +57,11 @@ def run_major_loop(
     task = replace(task, settings=replace(task.settings, start_model=None))
     deconvolver, keeper = make(task), keeper or Keeper()
     psf_of = mending.psf if mending else lambda: first.psf
+    solves_gains = mending is not None and mending.solves_gains
     has_start = isinstance(start, np.ndarray)
+    if mending:
+        cycles = keeper.result.cycles if keeper.result else []
+        mending.is_rough = not cycles or is_rough(cycles[:-1], cycles[-1]["stop_reason"])
     if (result := keeper.result) is None:
         begun = first
         if isinstance(start, np.ndarray):
@@ -79,12 +78,15 @@ def run_major_loop(
         cycle = replace(first, residual=result.residual, model=result.model, psf=psf_of())
         may_defer = number < nmajor - 1 and _is_falling(result.cycles)
         cycle = discount_ruined(task, replace(cycle, number=number, may_defer=may_defer))
+        if solves_gains:
+            cycle = held_back(task.share, cycle, first.residual)
         if is_below_threshold(task, cycle):
             result = replace(result, stop_reason="threshold")
         elif len(result.cycles) >= nmajor:
-            result = replace(result, stop_reason="nmajor")
+            warnings = result.warnings + name_unsettled(result.cycles) * solves_gains
+            result = replace(result, stop_reason="nmajor", warnings=warnings)
         else:
-            if _is_misled(result.cycles):
+            if is_misled(result.cycles):
                 deconvolver = make(task)
             minor = keeper.run(deconvolver, task, cycle)
             result = _close_cycle(task, result, minor, residual_of, first, mending)
@@ -109,28 +111,6 @@ def _is_falling(cycles: list[dict[str, Any]]) -> bool:
     return len(cycles) < 2 or cycles[-1]["peak_residual"] < cycles[-2]["peak_residual"] / 2
 
 
-def _is_misled(cycles: list[dict[str, Any]]) -> bool:
-    """Whether the last model went deep into faults that have been mended since."""
-    last = cycles[-1] if cycles else {}
-    return bool(last.get("mended", 0) > _MISLED and last["stop_reason"] != "deferred")
-
-
-def _has_moved(
-    share: Share,
-    ruined: np.ndarray,
-    residual: np.ndarray,
-    predicted: np.ndarray,
-    dirty: np.ndarray,
-    noise: float,
-) -> bool:
-    """The rms would not show a faint source that is still getting its flux back from the gains."""
-    weights = ~ruined / max(np.count_nonzero(share.gather(~ruined)), 1)
-    now, expected, sky = (
-        weighted_sum(share, cube, weights) for cube in (residual, predicted, dirty)
-    )
-    return bool(np.any(np.abs(now - expected) > _STEADY * noise + _STEADY_PART * np.abs(sky)))
-
-
 def _close_cycle(
     task: Task,
     before: Result,
@@ -140,7 +120,10 @@ def _close_cycle(
     mending: Mending | None,
 ) -> Result:
     started, number = time.perf_counter(), len(before.cycles) + 1
+    if mending:
+        mending.is_rough = is_rough(before.cycles, minor.stop_reason)
     residual = _exact_residual(task, minor, residual_of)
+    has_changed = mending is not None and mending.has_changed
     # A ruined band would hide the progress of all the others.
     excess = excess_noise(task.share, residual, first.psf, task.bands_per_channel)
     ruined = excess[task.share.slice] > 1
@@ -164,7 +147,10 @@ def _close_cycle(
     if number > 1 and minor.deconvolver == "muffin":
         # Nor is a residual at the noise any worse than one that was fitted below it.
         allowed = max(allowed, float(np.nanmedian(minor.noise)))
-    if not new.rms <= (1 + _WORSENING) * allowed:
+    # New gains can move the sky from under the model, which is then judged on the data it had.
+    has_new_gains = has_changed and mending is not None and mending.solves_gains
+    judged = levels(minor.residual) if has_new_gains else new
+    if not judged.rms <= (1 + _WORSENING) * allowed:
         if from_nothing:
             raise DivergenceError(
                 "the model fits the visibilities worse than none; the PSF does not describe this "
@@ -174,9 +160,9 @@ def _close_cycle(
         return replace(before, stop_reason="worsened", warnings=[*before.warnings, warning])
 
     surprise = levels(residual, minor.residual)
-    is_mended = bool(mending and mending.has_changed) and (
-        surprise.mean_rms > _UNSTEADY * new.mean_rms
-        or _has_moved(task.share, ruined, residual, minor.residual, first.residual, new.mean_rms)
+    cubes = residual, minor.residual, first.residual
+    is_mended = has_changed and (
+        is_unsteady(surprise, new) or has_moved(task.share, ~ruined, cubes, new.mean_rms)
     )
     reason = ""
     if minor.stop_reason == "no_emission":

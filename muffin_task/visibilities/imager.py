@@ -65,7 +65,9 @@ class Imager:
         """It keeps up to date the outliers in ``losses``, the ``outsiders``, and the gains."""
         self._team = team
         self._calibration = calibration
-        self.has_changed = False  # whether the last residual is of other data than the one before
+        # As `Mending` has them.
+        self.has_changed = self.is_rough = False
+        self.solves_gains = calibration is not None
         self._dataset = dataset
         self._samples = samples
         self._share = share
@@ -179,9 +181,8 @@ class Imager:
         predictions = Predictions(self._samples, sky)
         if (calibration := self._calibration) is not None:
             had_gains = bool(calibration.gains)
-            calibration.solve(
-                predictions, self._share.median(self._variances), self._share, self._team
-            )
+            variance = self._share.median(self._variances)
+            calibration.solve(predictions, variance, self.is_rough, self._share, self._team)
             self.has_changed |= had_gains or bool(calibration.gains)
         residuals = Residuals(predictions, self._variances, self._losses, self._share.bands)
         batches = self._griddable.of(residuals.batches)

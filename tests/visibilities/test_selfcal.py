@@ -104,7 +104,7 @@ def test_the_interval_follows_the_data_unless_it_is_given(tmp_path):
 
 
 def test_a_long_observation_has_a_least_interval(spoilt, monkeypatch):
-    monkeypatch.setattr(sums, "_MOST_CELLS", 120 * 20)
+    monkeypatch.setattr(sums, "_MOST_CELLS", 120 * 3 * 20)
     result = imaged(spoilt[2], selfcal=True, nmajor=2)
     assert terms_of(result)["phase", False] == 2 * STEP
 
@@ -112,7 +112,7 @@ def test_a_long_observation_has_a_least_interval(spoilt, monkeypatch):
 def test_parts_of_the_band_have_their_own_gains_if_the_data_call_for_it(tmp_path):
     track = Track(width=2e7)
     low, high = (track.through(track.gains(10, 0, hold=30)) for _ in range(2))
-    errors = track.through(track.gains(10, 0)) * np.where(np.arange(16) < 8, low, high)
+    errors = track.through(track.gains(10, 0)) * np.where(np.arange(16) < 6, low, high)
     result = imaged(track.write(tmp_path / "a.ms", track.noisy(track.sky() * errors)), selfcal=True)
     assert set(terms_of(result)) == {("phase", False), ("phase", True)}
     assert result.thermal_ratio < 1.1

@@ -14,7 +14,7 @@ from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.faults.outliers import Faulty, find_faulty
 from muffin_task.visibilities.fourier.predictions import Predictions
 from muffin_task.visibilities.holding.blocks import Block
-from muffin_task.visibilities.selfcal.choosing import choose_gains
+from muffin_task.visibilities.selfcal.choosing import Given, choose_gains
 from muffin_task.visibilities.selfcal.gains import Gains, Term
 from muffin_task.visibilities.selfcal.sums import Sums
 
@@ -34,16 +34,17 @@ class Calibration:
         self.gains: dict[Path, Gains] = {}  # of the sets that have any
 
     def corrected(self, block: Block) -> Block:
-        """Its weights stay, and so does the PSF."""
+        """Its own weights follow its noise. Those in the image stay, and so does the PSF."""
         if not self.gains:
             return block
-        return replace(block, values=block.values * (1 / self._factors(block)))
+        factors = self._factors(block)
+        weights = block.weights * np.abs(factors) ** 2
+        return replace(block, values=block.values * (1 / factors), weights=weights)
 
-    def solve(self, predictions: Predictions, variance: float, share: Share, team: Team) -> None:
-        """It takes a pass over the samples, which this calibration corrects.
-
-        ``variance`` is the thermal one of a real part of unit weight, or NaN.
-        """
+    def solve(
+        self, predictions: Predictions, variance: float, is_rough: bool, share: Share, team: Team
+    ) -> None:
+        """It takes a pass over the samples, which this calibration corrects. See `Given`."""
         dataset, samples, sky = self._dataset, predictions.samples, predictions.sky
         all_sums = {
             ms.path: Sums(ms, dataset.antennas[ms.path], times, self._seconds)
@@ -65,7 +66,8 @@ class Calibration:
             array[...] = share.add([array], array.shape)
         chosen = []
         if share.ranks.is_root:
-            chosen = choose_gains(list(all_sums.values()), variance, self._seconds is not None)
+            given = Given(variance, self._seconds is not None, is_rough)
+            chosen = choose_gains(list(all_sums.values()), given)
         found = dict(zip(all_sums, share.ranks.from_root(chosen), strict=True))
         self.gains = {path: gains for path, gains in found.items() if gains is not None}
         for path, gains in found.items():
@@ -112,7 +114,9 @@ class Calibration:
         for is_lost in faulty:
             products[is_lost] = powers[is_lost] = 0
         if self.gains:
-            products *= self._factors(block)
+            factors = 1 / self._factors(block)
+            products *= factors.conj()
+            powers *= np.abs(factors) ** 2
         return products, powers
 
     def _factors(self, block: Block) -> np.ndarray:

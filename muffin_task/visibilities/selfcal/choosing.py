@@ -25,32 +25,36 @@ class _Choice(NamedTuple):
     gains: np.ndarray  # (part or 1, slot, antenna)
 
 
-def choose_gains(
-    all_sums: Sequence[Sums], variance: float, is_interval_given: bool
-) -> list[Gains | None]:
+class Given(NamedTuple):
+    """What is known beside the sums."""
+
+    variance: float  # the thermal one of a real part of unit weight, or NaN
+    has_interval: bool  # the slots of the sums are then the intervals
+    is_rough: bool  # the model lacks much, which gains must not make up for
+
+
+def choose_gains(all_sums: Sequence[Sums], given: Given) -> list[Gains | None]:
     """For each set, or None if it is best left alone. They share the sky, and so its place."""
     cells = [_without_wild(sums.cells) for sums in all_sums]
     waves = [sums.waves() for sums in all_sums]
     shift = find_shift(cells, waves)
     return [
-        _choose_terms(
-            sums, shifted(own, own_waves, shift), _rings(own_waves), variance, is_interval_given
-        )
+        _choose_terms(sums, shifted(own, own_waves, shift), _rings(own_waves), given)
         for sums, own, own_waves in zip(all_sums, cells, waves, strict=True)
     ]
 
 
-def _choose_terms(
-    sums: Sums, cells: Cells, rings: np.ndarray, variance: float, is_interval_given: bool
-) -> Gains | None:
+def _choose_terms(sums: Sums, cells: Cells, rings: np.ndarray, given: Given) -> Gains | None:
     """Each is fitted to what the earlier ones leave."""
     parts, slots, _ = cells.powers.shape
     is_solved = cells.by_antenna(cells.powers.reshape(parts * slots, -1)) > 0
     is_solved = is_solved.reshape(parts, slots, -1)
-    lengths = [0.0] if is_interval_given else list(doubling(sums.times[:, 0]))
+    lengths = [0.0] if given.has_interval else list(doubling(sums.times[:, 0]))
     gains = np.ones((1, slots, cells.antennas), complex)
     starts = np.zeros(1, int)
     terms = []
+    trusted = None
+    misfit = _misfit(cells, given.variance)
     for kind, is_by_part in _TERMS:
         if is_by_part and parts == 1:
             continue
@@ -69,17 +73,19 @@ def _choose_terms(
         cells = cells.corrected(factors)
         gains = gains * factors
         starts = np.union1d(starts, choice.starts)
-    if not terms or _is_mostly_unexplained(cells, variance):
-        return None
-    return _tabulated(sums, gains, is_solved, starts, terms)
+        before, misfit = misfit, _misfit(cells, given.variance)
+        if not given.is_rough or misfit < before / 2:
+            trusted = _tabulated(sums, gains, is_solved, starts, terms)
+    # A model that explains so little is of errors, and gains would bend the data to it.
+    return trusted if misfit < cells.explained() else None
 
 
-def _is_mostly_unexplained(cells: Cells, variance: float) -> bool:
-    """Then the model is of errors, and gains would bend the data to it until it looks like sky."""
+def _misfit(cells: Cells, variance: float) -> float:
+    """The power that the model leaves, beyond that of the noise."""
     has_data = cells.powers > 0
     whole = np.sum(np.abs(cells.products[has_data]) ** 2 / cells.powers[has_data])
-    noise = 2 * _DOUBT * variance * np.count_nonzero(has_data)
-    return bool(whole - noise > 2 * cells.explained())
+    noise = 2 * _DOUBT * np.nan_to_num(variance) * np.count_nonzero(has_data)
+    return float(max(whole - noise - cells.explained(), 0))
 
 
 def _without_wild(cells: Cells) -> Cells:

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-_WIDEST_PART = 0.15  # of its frequency
+_PART_WIDTHS = 0.01, 0.15  # of their frequency, unless a window is narrower
+_LEAST_PARTS = 2.5  # in the whole band, so that a phase's growth with frequency shows
 _SAME = 1e-3  # of a long step; windows that were averaged apart differ by less in their times
 _JITTER = 0.01  # of an interval, by which the times of its data may be off
 
@@ -44,8 +45,11 @@ def merged(spans: np.ndarray, starts: np.ndarray) -> np.ndarray:
 def parts_of_band(windows: Iterable[np.ndarray]) -> np.ndarray:
     """``(part, 2)`` from each window's frequencies. Overlapping windows part in the middle."""
     spans = []
-    for frequencies in map(np.sort, windows):
-        count = math.ceil(np.log(frequencies[-1] / frequencies[0]) / _WIDEST_PART)
+    windows = [np.sort(frequencies) for frequencies in windows]
+    whole = np.ptp(np.log(np.concatenate(windows)))
+    width = np.clip(whole / _LEAST_PARTS, *_PART_WIDTHS)
+    for frequencies in windows:
+        count = math.ceil(np.log(frequencies[-1] / frequencies[0]) / width)
         pieces = np.array_split(frequencies, np.clip(count, 1, len(frequencies)))
         spans += [(piece[0], piece[-1]) for piece in pieces]
     parts: list[tuple[float, float]] = []
