@@ -13,7 +13,7 @@ from muffin_task.casa.outlier_file import read_places
 from tests.commands import fail, succeed
 from tests.visibilities import test_pointings
 from tests.visibilities.sets import get
-from tests.visibilities.tracks import NOISE, Track, imaged, stop_in_cycle
+from tests.visibilities.tracks import NOISE, Track, imaged, stopped_in_cycle
 
 GRID = "--imsize", 48, "--cell", "20arcsec", "--nchan", 2
 PLACE = 95.3, -30.6  # x and y
@@ -94,8 +94,8 @@ def test_a_resumed_run_finds_its_sources_and_outliers_again(tmp_path):
     data[::97, 5] += 20
     path = track.write(tmp_path / "a.ms", data)
     whole = imaged(path)
-    with pytest.raises(KeyboardInterrupt):
-        imaged(path, checkpoint=tmp_path / "kept", progress=stop_in_cycle(2))
+    with stopped_in_cycle(2):
+        imaged(path, checkpoint=tmp_path / "kept")
     resumed = imaged(path, checkpoint=tmp_path / "kept", resume=True)
     assert resumed.outliers["samples"] == whole.outliers["samples"] == len(data[::97])
     assert len(outside_rows(resumed)) == 1

@@ -24,7 +24,7 @@ from tests.visibilities.tracks import (
     contents,
     flux_near,
     imaged,
-    stop_in_cycle,
+    stopped_in_cycle,
 )
 
 GRID = "--imsize", 48, "--cell", "20arcsec", "--nchan", 2
@@ -175,11 +175,12 @@ def test_a_mosaic(tmp_path):
     assert result.components.flux[0] == pytest.approx((result.frequencies / 1e9) ** -0.7, rel=0.01)
 
 
-def test_a_resumed_run_finds_its_gains_again(spoilt, tmp_path):
+@pytest.mark.parametrize("cycle", [2, 3])
+def test_a_resumed_run_finds_its_gains_again(spoilt, tmp_path, cycle):
     options = {"selfcal": True, "checkpoint": tmp_path / "kept"}
     whole = imaged(spoilt[2], **options)
-    with pytest.raises(KeyboardInterrupt):
-        imaged(spoilt[2], **options, progress=stop_in_cycle(2))
+    with stopped_in_cycle(cycle):
+        imaged(spoilt[2], **options)
     with pytest.raises(InputError, match="selfcal was True"):
         imaged(spoilt[2], checkpoint=tmp_path / "kept", resume=True)
     resumed = imaged(spoilt[2], **options, resume=True)
@@ -238,6 +239,11 @@ def test_a_save_that_is_stopped_leaves_no_column(own_copy, monkeypatch):
         imaged(own_copy, selfcal=True, nmajor=2, save_corrected="MINE")
     with tables.table(str(own_copy), ack=False) as main:
         assert main.colnames() == before
+
+
+def test_ms_mfs_can_use_it_too(spoilt):
+    on, off = (imaged(spoilt[2], deconvolver="msmfs", selfcal=on, nmajor=5) for on in (True, False))
+    assert on.residual.std() < 0.2 * off.residual.std()
 
 
 def test_the_casa_task(own_copy, tmp_path):

@@ -1,11 +1,15 @@
 """A small array's track over some hours, to which a test adds its own sky and faults."""
 
 import hashlib
+import logging
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 
 from muffin_task import image
+from muffin_task.deconvolution import major_loop
 from tests.visibilities.sets import CELL, GRID, LIGHT, add_rows, edit, fringe, write_set
 
 START, STEP = 5e9, 60.0  # seconds
@@ -78,16 +82,23 @@ def imaged(path, **options):
     return image(path, **GRID | {"nchan": 2, "threads": 1} | options)
 
 
-def stop_in_cycle(number):
-    """A progress function that presses Ctrl-C as that survey begins."""
-    begun = []
+@contextmanager
+def stopped_in_cycle(number):
+    """Ctrl-C is pressed as that major cycle ends, before it is saved."""
 
-    def progress(*now):
-        begun.extend([now] * (now == ("survey", 1)))
-        if len(begun) == number:
+    def press(record):
+        if record.getMessage().startswith(f"major cycle {number}:"):
             raise KeyboardInterrupt
 
-    return progress
+    level = major_loop.logger.level
+    major_loop.logger.setLevel(logging.INFO)
+    major_loop.logger.addFilter(press)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            yield
+    finally:
+        major_loop.logger.removeFilter(press)
+        major_loop.logger.setLevel(level)
 
 
 def flux_near(result, x, y, reach=3):
