@@ -47,7 +47,7 @@ def track() -> None:
 
 def faults() -> None:
     heading("Field: mended / not", "Seed", "Rms", "Diffuse flux", "CPU over that unmended")
-    for name, seed in ((n, s) for n in ("cluster", "interference", "stray") for s in (0, 1, 2)):
+    for name, seed in ((n, s) for n in ("cluster", "interference", "stray") for s in (0, 1)):
         with scratch():
             fields = tool("fields")
             grid = fields.make("field", seed, {"field": fields.FIELDS[name]})

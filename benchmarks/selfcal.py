@@ -22,11 +22,12 @@ from tests.scenarios import unpack
 
 # Each field with errors, and the same without.
 FIELDS = {"gains": "deep", "raw": "jets", "night": "galaxies"}
-SEEDS = (0, 1, 2)
+SEEDS = (0, 1)
 ROUNDS = (("p", 10), ("ap", 6), ("ap", 4))  # gaincal's mode, and the mask in σ of its model
 CONFIGURATION = """
 import casadata
 measurespath = casadata.datapath
+datapath = [casadata.datapath]
 data_auto_update = measures_auto_update = False
 """
 # It prints its CPU seconds, without those of starting CASA.
@@ -71,15 +72,17 @@ def by_hand(name: str, seed: int) -> dict[str, Any]:
     with scratch():
         grid = made(name, seed)
         add_feeds()
-        Path("config.py").write_text(CONFIGURATION)
+        configuration = Path("config.py").absolute()
+        configuration.write_text(CONFIGURATION)
         size, cell = grid["imsize"], grid["cell"].replace("arcsec", "asec")
         wsclean = (
-            f"wsclean -j 1 -name w -size {size} {size} -scale {cell} -weight briggs 0 -channels-out 8 "
-            "-join-channels -fit-spectral-pol 4 -use-wgridder -mgain 0.85 -auto-threshold 0.5 "
+            f"wsclean -j 1 -name w -size {size} {size} -scale {cell} -weight briggs 0 "
+            "-use-wgridder -channels-out 8 -join-channels -fit-spectral-pol 4 -mgain 0.85 "
+            "-auto-threshold 0.5 "
             f"-niter 1000000 -nmiter 15 {'-multiscale' * (name != 'gains')} -auto-mask"
         ).split()
         casa = [os.environ.get("CASA_PYTHON", sys.executable), "-c", CALIBRATE]
-        environment = os.environ | {"CASASITECONFIG": "config.py", "OMP_NUM_THREADS": "1"}
+        environment = os.environ | {"CASASITECONFIG": str(configuration), "OMP_NUM_THREADS": "1"}
         cpu = 0.0
         for mode, mask in ROUNDS:
             cpu += tool("contest").measured(*wsclean, mask, "field.ms")["cpu"]

@@ -13,13 +13,13 @@ from muffin_task.deconvolution.checkpoint.keeper import Keeper
 from muffin_task.deconvolution.interference import discount_ruined, excess_noise
 from muffin_task.deconvolution.levels import IMPROVEMENT, is_slight, levels_of
 from muffin_task.deconvolution.mending import (
+    UNSETTLED,
     Mending,
     has_moved,
     held_back,
     is_misled,
     is_rough,
     is_unsteady,
-    name_unsettled,
 )
 from muffin_task.deconvolution.misfit import Audit
 from muffin_task.deconvolution.norms import finite_part, mean_flux
@@ -83,7 +83,7 @@ def run_major_loop(
         if is_below_threshold(task, cycle):
             result = replace(result, stop_reason="threshold")
         elif len(result.cycles) >= nmajor:
-            warnings = result.warnings + name_unsettled(result.cycles) * solves_gains
+            warnings = result.warnings + [UNSETTLED] * _has_new_gains(mending)
             result = replace(result, stop_reason="nmajor", warnings=warnings)
         else:
             if is_misled(result.cycles):
@@ -104,6 +104,10 @@ def _exact_residual(task: Task, result: Result, residual_of: ResidualOf) -> np.n
     for exact, predicted in zip(residual, result.residual, strict=True):
         exact[np.isnan(predicted)] = np.nan
     return residual
+
+
+def _has_new_gains(mending: Mending | None) -> bool:
+    return mending is not None and mending.solves_gains and mending.has_changed
 
 
 def _is_falling(cycles: list[dict[str, Any]]) -> bool:
@@ -148,8 +152,7 @@ def _close_cycle(
         # Nor is a residual at the noise any worse than one that was fitted below it.
         allowed = max(allowed, float(np.nanmedian(minor.noise)))
     # New gains can move the sky from under the model, which is then judged on the data it had.
-    has_new_gains = has_changed and mending is not None and mending.solves_gains
-    judged = levels(minor.residual) if has_new_gains else new
+    judged = levels(minor.residual) if _has_new_gains(mending) else new
     if not judged.rms <= (1 + _WORSENING) * allowed:
         if from_nothing:
             raise DivergenceError(

@@ -17,6 +17,10 @@ _DEPTHS = 0.3, 0.01
 _MISLED = 0.7  # a change by this part of the residual's rms makes the deconvolver start afresh
 _UNSTEADY = 0.2  # and one by this part, in the mean of the bands, calls for another cycle
 _MOVED, _MOVED_PART = 2.0, 0.01  # as does one of a pixel, by so many σ plus this part of its sky
+UNSETTLED = (
+    "the gains had not settled in the last major cycle, so faint structure may be false and the "
+    "flux of extended emission wrong; raise nmajor"
+)
 
 
 class Mending(Protocol):
@@ -61,13 +65,3 @@ def is_misled(cycles: Sequence[dict[str, Any]]) -> bool:
     """Whether the last model went deep into faults that have been mended since."""
     last = cycles[-1] if cycles else {}
     return bool(last.get("mended", 0) > _MISLED and last["stop_reason"] != "deferred")
-
-
-def name_unsettled(cycles: Sequence[dict[str, Any]]) -> list[str]:
-    """For a run that has reached its last cycle."""
-    if not (cycles and cycles[-1].get("mended")):
-        return []
-    return [
-        "the gains had not settled in the last major cycle, so faint structure may be false and "
-        "fluxes a few percent off; raise nmajor"
-    ]

@@ -44,6 +44,11 @@ class Misfit(NamedTuple):
         return (self.excess / self.model) ** 0.5 if self.model else np.inf * bool(self.excess)
 
     @property
+    def is_unexplained(self) -> bool:
+        """Whether the model is less than what it leaves, wild samples apart."""
+        return self.excess - self.wild_residual > self.model
+
+    @property
     def is_interference(self) -> bool:
         """Whether a few samples hold most of the excess."""
         is_rare = self.wild_samples < _RARE * self.samples

@@ -209,6 +209,8 @@ def _is_foretold(work: Work, state: SolverState, allowed: Tiled) -> bool:
     if state.left is None:
         return False
     left = sample_of(work.cycle.residual, allowed, work.observation.beam)
+    if left.shape != state.left.shape:
+        return False  # new weights have changed the beam
     levels = partial(levels_of, work.task.share, np.zeros(len(left), bool), left)
     return is_slight(levels(state.left), levels())
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from muffin_task.deconvolution.misfit import Audit
+from muffin_task.deconvolution.misfit import Audit, Misfit
 from muffin_task.deconvolution.noise import band_levels
 from muffin_task.deconvolution.protocol import Cycle
 from muffin_task.runtime.share import Share
@@ -179,11 +179,28 @@ class Imager:
     def _from_samples(self, sky: SourceList, slack: float) -> np.ndarray:
         self._pass = None
         predictions = Predictions(self._samples, sky)
-        if (calibration := self._calibration) is not None:
-            had_gains = bool(calibration.gains)
-            variance = self._share.median(self._variances)
-            calibration.solve(predictions, variance, self.is_rough, self._share, self._team)
-            self.has_changed |= had_gains or bool(calibration.gains)
+        if (calibration := self._calibration) is None:
+            return self._one_pass(predictions, slack)
+        had_gains = bool(calibration.gains)
+        variance = self._share.median(self._variances)
+        calibration.solve(predictions, variance, self.is_rough, self._share, self._team)
+        cube = self._one_pass(predictions, slack)
+        # Such a model is made of errors, and gains would bend the data until it looks like sky.
+        if calibration.gains and self._misfit().is_unexplained:
+            del cube
+            calibration.gains = {}
+            cube = self._one_pass(predictions, slack)
+        calibration.log()
+        self.has_changed |= had_gains or bool(calibration.gains)
+        return cube
+
+    def _misfit(self) -> Misfit:
+        """Of all bands in the last pass."""
+        assert self._pass is not None
+        sums = self._share.gather(np.array(self._pass.residuals.misfits))
+        return Misfit(*sums.sum(axis=0).tolist())
+
+    def _one_pass(self, predictions: Predictions, slack: float) -> np.ndarray:
         residuals = Residuals(predictions, self._variances, self._losses, self._share.bands)
         batches = self._griddable.of(residuals.batches)
         cube = self.mosaic.blank(self._cubes.image(batches, slack))

@@ -24,6 +24,28 @@ def test_a_radio_galaxy_with_a_bright_core(tools):
         assert figures["diffuse_flux"] == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.parametrize("name", ["interference", "stray"])
+def test_a_fault_is_mended_down_to_the_noise(tools, name):
+    result, score = imaged(tools[0], name)
+    assert (score["rms"] < 1.05 * 1.45, result.warnings) == (True, [])
+    assert score["diffuse_flux"] == pytest.approx(1, abs=0.03)
+
+
+def test_self_calibration_brings_a_radio_galaxy_to_the_noise(tools):
+    result = image("raw.ms", out="m", selfcal=True, **tools[0].make("raw", 5))
+    score = tools[0].score("raw", "m")
+    assert (score["aligned_rms"] < 1.15 * 1.52, score["shift"] < 0.1) == (True, True)
+    assert (score["diffuse_flux"], score["scale"]) == pytest.approx((1, 1), abs=0.01)
+    assert result.warnings == []
+
+
+def test_self_calibration_makes_no_sources_of_uncalibrated_data(shared_data, tmp_path):
+    (path,) = unpack(shared_data / "observed", ["day2"], tmp_path)
+    result = image(path, selfcal=True)
+    assert len(result.antenna_gains) == 0
+    assert result.outliers["antennas"] == ["7", "12"]
+
+
 def test_a_line_has_its_flux_and_no_continuum(tools):
     result, score = imaged(tools[0], "line")
     assert score["diffuse_flux"] == pytest.approx(1, abs=0.05)

@@ -134,6 +134,16 @@ def test_faint_emission_that_the_errors_hid_keeps_its_flux(tmp_path, antennas):
         assert result.image[part].sum() == pytest.approx(good.image[part].sum(), rel=0.06)
 
 
+def test_extended_emission_does_not_go_into_the_amplitudes(tmp_path):
+    track = Track(antennas=10, steps=96)
+    sky = track.source(25.2, 22.7, 0.04) + track.source(20, 27, 0.06, 7)
+    sky += track.source(29, 19, 0.04, 5)
+    path = track.write(tmp_path / "a.ms", track.noisy(sky * track.through(track.gains(45, 0.1))))
+    result = imaged(path, selfcal=True)
+    assert result.model.sum(axis=(1, 2)) == pytest.approx([0.14, 0.14], rel=0.02)
+    assert "had not settled" in imaged(path, selfcal=True, nmajor=2).warnings[0]
+
+
 def test_outliers_a_dead_antenna_and_a_source_outside_do_not_disturb_it(tmp_path):
     track = Track()
     gains = track.gains()

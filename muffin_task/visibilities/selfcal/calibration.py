@@ -70,9 +70,12 @@ class Calibration:
             chosen = choose_gains(list(all_sums.values()), given)
         found = dict(zip(all_sums, share.ranks.from_root(chosen), strict=True))
         self.gains = {path: gains for path, gains in found.items() if gains is not None}
-        for path, gains in found.items():
-            name = f" of {path.name}" * (len(found) > 1)
-            logger.info("self-calibration%s: %s", name, _told(gains))
+
+    def log(self) -> None:
+        sets = self._dataset.sets
+        for ms in sets:
+            name = f" of {ms.path.name}" * (len(sets) > 1)
+            logger.info("self-calibration%s: %s", name, _told(self.gains.get(ms.path)))
 
     def table(self) -> np.recarray:
         """A row for each gain that has data."""

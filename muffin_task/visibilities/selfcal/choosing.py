@@ -30,7 +30,7 @@ class Given(NamedTuple):
 
     variance: float  # the thermal one of a real part of unit weight, or NaN
     has_interval: bool  # the slots of the sums are then the intervals
-    is_rough: bool  # the model lacks much, which gains must not make up for
+    is_rough: bool  # the model lacks much: only phases count, and only if they halve the misfit
 
 
 def choose_gains(all_sums: Sequence[Sums], given: Given) -> list[Gains | None]:
@@ -56,7 +56,7 @@ def _choose_terms(sums: Sums, cells: Cells, rings: np.ndarray, given: Given) -> 
     trusted = None
     misfit = _misfit(cells, given.variance)
     for kind, is_by_part in _TERMS:
-        if is_by_part and parts == 1:
+        if (is_by_part and parts == 1) or (given.is_rough and kind == "amplitude"):
             continue
         cells = _at_best_scale(cells)
         seen = cells if is_by_part else Cells(*(a.sum(axis=0, keepdims=True) for a in cells))
@@ -76,8 +76,7 @@ def _choose_terms(sums: Sums, cells: Cells, rings: np.ndarray, given: Given) -> 
         before, misfit = misfit, _misfit(cells, given.variance)
         if not given.is_rough or misfit < before / 2:
             trusted = _tabulated(sums, gains, is_solved, starts, terms)
-    # A model that explains so little is of errors, and gains would bend the data to it.
-    return trusted if misfit < cells.explained() else None
+    return trusted
 
 
 def _misfit(cells: Cells, variance: float) -> float:
