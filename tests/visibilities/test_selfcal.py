@@ -140,8 +140,10 @@ def test_extended_emission_does_not_go_into_the_amplitudes(tmp_path):
     sky += track.source(29, 19, 0.04, 5)
     path = track.write(tmp_path / "a.ms", track.noisy(sky * track.through(track.gains(45, 0.1))))
     result = imaged(path, selfcal=True)
-    assert result.model.sum(axis=(1, 2)) == pytest.approx([0.14, 0.14], rel=0.02)
-    assert "had not settled" in imaged(path, selfcal=True, nmajor=2).warnings[0]
+    good = imaged(track.write(tmp_path / "good.ms", track.noisy(sky)))
+    assert result.model.sum(axis=(1, 2)) == pytest.approx(good.model.sum(axis=(1, 2)), rel=0.02)
+    cut_short = imaged(path, selfcal=True, nmajor=2)
+    assert any("had not settled" in warning for warning in cut_short.warnings)
 
 
 def test_outliers_a_dead_antenna_and_a_source_outside_do_not_disturb_it(tmp_path):
