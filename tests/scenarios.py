@@ -173,9 +173,18 @@ WSCLEAN_IMAGES = {
     ),
     "day2": (
         ["day2"],
-        {"imsize": 128, "cell": "0.5arcsec", "weighting": "natural", "nchan": 4},
+        # WSClean's figure counts two antennas with no signal, which scale the image down by 22%.
+        {"imsize": 128, "cell": "0.5arcsec", "weighting": "natural", "nchan": 4}
+        | {"outlier_rejection": False},
         None,
         5.8e-5,
+    ),
+    # WSClean's figure is with those two flagged, under -auto-mask 4 -auto-threshold 1.
+    "day2, live antennas": (
+        ["day2"],
+        {"imsize": 128, "cell": "0.5arcsec", "weighting": "natural", "nchan": 4},
+        None,
+        7.5e-5,
     ),
 }
 

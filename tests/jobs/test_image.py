@@ -258,7 +258,7 @@ def test_real_observations_beside_wsclean(shared_data, tmp_path, name):
     sets, options, peak, rms = WSCLEAN_IMAGES[name]
     result = image(unpack(shared_data / "observed", sets, tmp_path), **options)
     assert result.residual.mean(axis=0).std() < rms
-    if name == "day2":
+    if sets == ["day2"]:
         assert result.model.sum(axis=(1, 2)).max() < 0.01
     elif name == "HD 142527":
         # WSClean's figure is of a shallow clean with a smaller beam; MS-MFS goes as deep as we do.
