@@ -25,11 +25,15 @@ class Uptake:
     """The part of the noise's variance that a fit has taken out."""
 
     by_band: Banded  # in the quiet pixels
-    by_scale: np.ndarray  # in the whole of the bands' mean; a single value stands for all scales
+    by_scale: np.ndarray  # in the whole of the bands' mean, from the finest up
 
     @classmethod
     def none(cls, bands: int) -> "Uptake":
         return cls(np.zeros(bands), np.zeros(1))
+
+    def at_scales(self, count: int) -> np.ndarray:
+        """A new PSF can have more or fewer. The coarsest one known stands for those beyond it."""
+        return self.by_scale.take(np.arange(count), mode="clip")
 
 
 @dataclass(frozen=True)

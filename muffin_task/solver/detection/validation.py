@@ -53,6 +53,7 @@ def prediction_error(view: View, scales: Scales, uptake: Uptake) -> float:
     residuals = np.array([np.sqrt(np.mean(np.square(image, dtype=float))) for image in images])
     # The allowance cannot tell broad emission from broad errors. A measured total flux can, since
     # a positive model then has no room for a pedestal.
-    errors = residuals if scales.sees_total_flux else residuals / (1 - uptake.by_scale)
+    allowance = 1.0 if scales.sees_total_flux else 1 - uptake.at_scales(len(residuals))
+    errors = residuals / allowance
     noise = scales.noise_ratios(run, view.band_noise) * run.noise(view.band_noise)
     return float(np.exp(np.mean(np.log(np.maximum(errors, noise)))))
