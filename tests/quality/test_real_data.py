@@ -51,6 +51,15 @@ def test_a_random_observation_is_right_or_warns_and_never_runs_away(seed, tmp_pa
     assert ("calibration of about" in str(result.warnings)) == is_spoilt
 
 
+def test_a_halo_is_found_after_a_shallow_cycle_of_only_components(tmp_path):
+    draw_observation(tmp_path / "a.ms", 305)  # faultless, with a faint halo around a point
+    plain = image(tmp_path / "a.ms", weighting="uniform")
+    held_back = image(tmp_path / "a.ms", weighting="uniform", selfcal=True)
+    # The array sees a fifth of the halo, and a run that misses it has a quarter of the flux.
+    assert held_back.model.sum() == pytest.approx(plain.model.sum(), rel=0.25)
+    assert "total flux" in str(held_back.warnings)
+
+
 def test_a_point_is_not_hidden_by_its_own_sidelobes(tmp_path):
     drawn = draw_observation(tmp_path / "a.ms", 148)  # five points, seven antennas and no faults
     result = image(tmp_path / "a.ms", robust=0.9)

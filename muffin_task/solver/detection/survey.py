@@ -280,7 +280,7 @@ class Survey:
                 uptake=state.noise.uptake,
             )
         # A trial must not get the credit for the first fit of a new cycle.
-        is_bold = rounds.is_bold and (rounds.count > 0 or state.is_first)
+        is_bold = rounds.is_bold and (rounds.count > 0 or not state.outline.any())
         growth = self._finder.grow(view, state.outline, is_bold)
         crowd = state.components[self._is_crowded()]
         rounds.sure, state.outline = (with_knots(each, crowd, view.matched.beam) for each in growth)
