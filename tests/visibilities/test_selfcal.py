@@ -118,6 +118,24 @@ def test_parts_of_the_band_have_their_own_gains_if_the_data_call_for_it(tmp_path
     assert result.thermal_ratio < 1.1
 
 
+def test_a_band_that_interference_has_ruined_does_not_steer_the_gains(tmp_path):
+    track = Track(width=2e6)
+    sky = 0.05 * track.sky()
+    data = track.noisy(sky * track.through(track.gains(5, 0)))
+    data[:, :4] += track.noisy(0 * sky, 50 * NOISE)[:, :4]
+    result = imaged(track.write(tmp_path / "a.ms", data), nchan=4, selfcal=True)
+    assert result.selfcal[0]["terms"][0]["rms"] == pytest.approx(5, rel=0.3)
+    assert result.model[1:].sum(axis=(1, 2)) == pytest.approx(0.07, rel=0.02)
+
+
+def test_a_part_of_the_band_that_only_its_gains_have_ruined_is_mended(tmp_path):
+    track = Track(width=2e7)
+    errors = np.where(np.arange(16) < 6, track.through(track.gains(20, 0)), 1)
+    path = track.write(tmp_path / "a.ms", track.noisy(track.sky() * errors))
+    result = imaged(path, nchan=8, selfcal=True)
+    assert (result.thermal_ratio < 1.1, result.warnings) == (True, [])
+
+
 @pytest.mark.parametrize("antennas", [16, 6])
 def test_faint_emission_that_the_errors_hid_keeps_its_flux(tmp_path, antennas):
     track = Track(antennas, steps=1200 // antennas)

@@ -22,6 +22,9 @@ logger = logging.getLogger(__name__)
 
 _COHERENT = 0.5  # of a row's power, which the model must explain with a factor of its own
 _LARGEST_FACTOR = 4.0
+_LOUDEST = (
+    2.0  # the data's power over that of the model and the noise, up to which they count fully
+)
 
 
 class Calibration:
@@ -57,7 +60,7 @@ class Calibration:
             for pointing, view in zip(live, sky.mosaic.views(band, live), strict=True):
                 for block, predicted in predictions.batches(band, pointing, view, is_last=False):
                     faulty = find_faulty(block, predicted, sky.gridders[pointing])
-                    products, powers = self._terms(block, predicted, faulty)
+                    products, powers = self._terms(block, predicted, faulty, variance)
                     for sums in all_sums.values():
                         sums.add(block, products, powers)
 
@@ -106,7 +109,7 @@ class Calibration:
         ]
 
     def _terms(
-        self, block: Block, predicted: np.ndarray, faulty: Faulty
+        self, block: Block, predicted: np.ndarray, faulty: Faulty, variance: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each sample's w d m* and w |m|², with the data as they were observed."""
         weighted = predicted.conj() * block.weights
@@ -116,6 +119,9 @@ class Calibration:
             faulty.wild[_is_gain_error(block, products, powers, faulty.wild)] = False
         for is_lost in faulty:
             products[is_lost] = powers[is_lost] = 0
+        if (trust := _trust(block, powers, variance)) < 1:
+            products *= trust
+            powers *= trust
         if self.gains:
             factors = 1 / self._factors(block)
             products *= factors.conj()
@@ -132,6 +138,14 @@ class Calibration:
             own_pairs = pairs - self._dataset.antennas[path].start
             factors = factors * gains.of(times, own_pairs, frequencies)
         return factors
+
+
+def _trust(block: Block, powers: np.ndarray, variance: float) -> float:
+    """A factor on the weights. Interference adds power to the data, and wrong gains hardly do."""
+    counted = powers > 0
+    observed = np.sum(block.weights * np.abs(block.values) ** 2, where=counted)
+    expected = powers.sum() + 2 * variance * np.count_nonzero(counted)
+    return float(_LOUDEST * expected / observed) if observed > _LOUDEST * expected else 1.0
 
 
 def _is_gain_error(
