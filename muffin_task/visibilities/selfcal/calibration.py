@@ -22,9 +22,8 @@ logger = logging.getLogger(__name__)
 
 _COHERENT = 0.5  # of a row's power, which the model must explain with a factor of its own
 _LARGEST_FACTOR = 4.0
-_LOUDEST = (
-    2.0  # the data's power over that of the model and the noise, up to which they count fully
-)
+# The data's power over that of the model and the noise, up to which they count fully.
+_LOUDEST = 2.0
 
 
 class Calibration:
