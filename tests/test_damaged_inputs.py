@@ -102,13 +102,17 @@ def fits_headers(folder):
 
 def selections(folder):
     pytest.importorskip("casacore")
-    from tests.visibilities.sets import write_set
+    from tests.visibilities.sets import described, write_set
 
-    write_set(folder / "a.ms", windows=((1e9, 1.1e9), (1.2e9, 1.3e9)))
+    described(write_set(folder / "a.ms", windows=((1e9, 1.1e9), (1.2e9, 1.3e9))))
     samples = {
-        "field": ["0", "0~1,*"],
-        "spw": ["0,1", "0~1:0;1~1", "*:1"],
-        "uvrange": ["0.1~50klambda", ">100m", "<2.5km"],
+        "field": ["0", "0~1,*", '"it*",/i.+/', ">0&<3"],
+        "spw": ["0,1", "0~1:0;1~1", "*:1", "0:1~1.1GHz^100MHz", "1.2GHz"],
+        "uvrange": ["0.1~50klambda", ">100m", "<2.5km,3km:10%"],
+        "antenna": ["a1,a2&&a[3-5];!<50m", "(a1,a2)@W*&;^/a1&.*/", "0~4&;!*&&&", "{a,b}1*"],
+        "timerange": ["08:53:00~09:00:00", "2017/04/27/08:53:20+20:00", "5[*/*/27/8:0:0~9:0:0]"],
+        "scan": ["0,2~3", ">=0&<4"],
+        "intent": ["*TARGET*", "0"],
         "data_column": ["DATA"],
     }
 
@@ -117,6 +121,65 @@ def selections(folder):
         given = {name: damaged(rng.choice(samples[name]), rng)}
         return given, lambda: muffin_task.image(
             folder / "a.ms", imsize=16, cell="20arcsec", nchan=1, nmajor=0, threads=1, **given
+        )
+
+    return attempt
+
+
+def measurement_sets(folder):
+    """A cell, a keyword or a table is spoilt, or a file is cut short or lost."""
+    tables = pytest.importorskip("casacore.tables")
+    from tests.visibilities.sets import described, edit, write_set
+
+    whole = described(write_set(folder / "whole.ms", windows=((1e9, 1.1e9), (1.2e9, 1.3e9))))
+    names = [".", ".", "ANTENNA", "DATA_DESCRIPTION", "FEED", "FIELD", "OBSERVATION", "POINTING"]
+    names += ["POLARIZATION", "SPECTRAL_WINDOW", "STATE"]
+    numbers = [0, -1, 1, 7, 10**6, 2**31 - 1, -(2**31)]
+    reals = [0.0, -1.0, np.nan, np.inf, -np.inf, 1e30, 1e-30, 1e300, 3.0]
+
+    def spoil_cells(table, rng):
+        columns = [name for name in table.colnames() if table.iscelldefined(name, 0)]
+        column = rng.choice(columns)
+        old = np.array(table.getcell(column, 0))
+        kinds = {"i": numbers, "b": [True, False], "U": ["", "é", "ASKAP", "MeerKAT", "ALMA", "'"]}
+        with np.errstate(over="ignore"):
+            new = np.full(old.shape, rng.choice(kinds.get(old.dtype.kind, reals)))
+            new = new if old.dtype.kind == "U" else new.astype(old.dtype)
+        if new.ndim and rng.random() < 0.2:
+            new = np.resize(new, [rng.choice([1, 3, 5]) for _ in new.shape])
+        rows = range(table.nrows())
+        for row in rng.choice([rows, rows[:1], rows[-1:]]):
+            with suppress(RuntimeError):  # the column's shape is fixed
+                table.putcell(column, row, new if new.ndim else new.item())
+        return column, new.shape, new.ravel()[:1]
+
+    def spoil_keyword(table, rng):
+        column = rng.choice([n for n in table.colnames() if "DIR" in n or n == "DATA"] or ["?"])
+        name = rng.choice(["MEASINFO", "QuantumUnits", "UNIT"])
+        value = rng.choice(["", "K str", 3, ["Jy", "K"], {"Ref": "AZEL"}, {"VarRefCol": "NAME"}])
+        with suppress(RuntimeError):
+            table.putcolkeyword(column, name, value)
+        return column, name, value
+
+    def spoil(path, rng):
+        kind = rng.random()
+        if kind < 0.15:
+            file = rng.choice(sorted(path.glob("table.*")))
+            file.unlink() if kind < 0.05 else os.truncate(file, rng.randrange(file.stat().st_size))
+            return file.name
+        with edit(path) as table:
+            if kind < 0.2:
+                return table.removerows(range(rng.randrange(table.nrows()), table.nrows()))
+            return spoil_keyword(table, rng) if kind < 0.3 else spoil_cells(table, rng)
+
+    def attempt(rng):
+        shutil.rmtree(folder / "a.ms", ignore_errors=True)
+        tables.tablecopy(str(whole), str(folder / "a.ms"), deep=True).close()
+        name = rng.choice(names)
+        change = spoil(folder / "a.ms" / name, rng)
+        options = rng.choice([{"nchan": 2}, {"nchan": 2, "pb": "auto"}, {"width": 1}, {}])
+        return (name, change, options), lambda: muffin_task.image(
+            folder / "a.ms", imsize=16, cell="20arcsec", nmajor=0, threads=1, **options
         )
 
     return attempt
@@ -209,6 +272,7 @@ READERS = {
         read_last, "# muffin-last format 1\nimagename = 'a'\nniter = 10\nmask = ['b', {'c': -1.5}]"
     ),
     "selections": selections,
+    "measurement sets": measurement_sets,
     "quantities": quantities,
     "checkpoints": checkpoints,
 }

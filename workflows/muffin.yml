@@ -96,6 +96,11 @@ cabs:
         - bary
         - geo
         - topo
+        - LSRK
+        - LSRD
+        - BARY
+        - GEO
+        - TOPO
         info: The frame of a line cube's frequencies. LSRK if not given.
       start:
         dtype: Union[int, float, str]

@@ -8,6 +8,7 @@ import yaml
 from muffin_task.cli import main
 from muffin_task.options import kinds
 from muffin_task.options.imaging import Imaging
+from muffin_task.options.imaging_kinds import FRAMES
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
 
@@ -36,6 +37,8 @@ def parameter(name: str) -> tuple[str, dict[str, Any]]:
         return flag, {"dtype": "bool", "info": info}
     choices = kind.metavar.split("|")
     if len(choices) > 1 and kind.description.startswith("one of"):
+        # Stimela minds the case, and frames are usually written in capitals.
+        choices += [name.upper() for name in choices if name in FRAMES]
         return flag, {"dtype": "str", "choices": choices, "info": info}
     return flag, {"dtype": TYPES.get(kind.metavar, ANY), "info": info}
 

@@ -11,7 +11,7 @@ import numpy as np
 from muffin_task import formats
 from muffin_task.casa.description import Description
 from muffin_task.casa.gridder_choice import MOSAIC_GRIDDERS, TUNING
-from muffin_task.casa.parameters import Values, imaging_of, listed
+from muffin_task.casa.parameters import LINE_MODES, Values, imaging_of, listed
 from muffin_task.deconvolution.protocol import Cycle
 from muffin_task.deconvolution.result import cubes_of
 from muffin_task.errors import InputError
@@ -19,12 +19,13 @@ from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.jobs.from_visibilities import ImageJob
 from muffin_task.jobs.planes import Plane
 from muffin_task.options.imaging import Imaging
-from muffin_task.options.imaging_kinds import FRAMES
+from muffin_task.options.imaging_kinds import FRAMES, parse_spectral
 from muffin_task.runtime.launch import launch
 from muffin_task.runtime.progress import Progress
 from muffin_task.runtime.ranks import ALONE, Ranks
 from muffin_task.runtime.share import Share
 from muffin_task.visibilities.dataset import Dataset
+from muffin_task.visibilities.spectral.spectral_frame import counted_channels
 
 logger = logging.getLogger(__name__)
 
@@ -44,10 +45,33 @@ def builtin_imaging(values: Values, sets: Sequence[MeasurementSet]) -> Imaging:
     if tuning := [name for name in TUNING if listed(values[name]) != listed(defaults[name])]:
         logger.info("passed over, since they tune only tclean's gridders: %s", ", ".join(tuning))
     imaging = imaging_of(values)
+    first = next(ms for ms in sets if ms.parts)
+    if values["specmode"] in LINE_MODES:
+        imaging = _from_first_channel(imaging, first)
+    if values["specmode"] and imaging.phasecenter is None:
+        imaging = _on_first_field(imaging, sets)
     if values["specmode"] != "cubedata":
         return imaging
     frame = next(window.frame for ms in sets for window in ms.windows.values())
     return replace(imaging, outframe={v: k for k, v in FRAMES.items()}.get(frame))
+
+
+def _from_first_channel(imaging: Imaging, ms: MeasurementSet) -> Imaging:
+    """tclean keeps the order of a window whose frequencies fall."""
+    channels = counted_channels(ms)
+    width = parse_spectral(imaging.width or "1")
+    if imaging.start or width.unit != "chan" or width.amount < 0 or channels[0] <= channels[-1]:
+        return imaging
+    return replace(imaging, start=str(next(iter(ms.windows.values())).channels[0]))
+
+
+def _on_first_field(imaging: Imaging, sets: Sequence[MeasurementSet]) -> Imaging:
+    """That is tclean's centre, for which a script's imsize was chosen."""
+    first, *others = (field for ms in sets for field in ms.fields.values())
+    if all(field.centre == first.centre for field in others):
+        return imaging
+    logger.info("as in tclean, phasecenter is the first field, %s", first.name)
+    return replace(imaging, phasecenter="{!r}rad {!r}rad".format(*first.centre))
 
 
 def choose_beam(

@@ -17,7 +17,7 @@ from muffin_task.options.imaging import Imaging
 from muffin_task.options.spelling import spelled
 from muffin_task.sky.model import SkyModel
 from muffin_task.visibilities.dataset import suggest_cell
-from muffin_task.visibilities.spectral.bands import DEFAULT_COUNT
+from muffin_task.visibilities.spectral.bands import DEFAULT_COUNT, distinct_channels
 from muffin_task.visibilities.spectral.spectral_frame import channels_of
 
 _PASSED = (
@@ -103,7 +103,7 @@ def _arguments(
 def _even_bands(sets: Sequence[MeasurementSet], count: int | None) -> dict[str, Any]:
     """That span the selected channels."""
     centres, widths = channels_of(sets)
-    count = count or min(DEFAULT_COUNT, len(np.unique(centres)))
+    count = count or min(DEFAULT_COUNT, len(distinct_channels(centres, widths)[0]))
     low, high = np.min(centres - widths / 2), np.max(centres + widths / 2)
     width = (high - low) / count
     return {"nchan": count, "start": f"{low + width / 2}Hz", "width": f"{width}Hz"}

@@ -29,14 +29,14 @@ class Room:
 
     def __init__(self, ranks: Ranks) -> None:
         self._ranks = ranks
-        self._available = available_memory(len(ranks.neighbours) if ranks.size > 1 else 1)
+        self.available = available_memory(len(ranks.neighbours) if ranks.size > 1 else 1)
 
     def require(self, needed: float, what: str, advice: str) -> None:
-        if needed > self._available:
+        if needed > self.available:
             where = f" on each of {self._ranks.size} ranks" if self._ranks.size > 1 else ""
             raise InputError(
                 f"{what} needs about {needed / 1e9:,.1f} GB of memory{where}, and "
-                f"{self._available / 1e9:,.1f} GB is available; {advice}, or more machines"
+                f"{self.available / 1e9:,.1f} GB is available; {advice}, or more machines"
             )
 
 

@@ -72,7 +72,7 @@ def check_same_bands(first: Cube, second: Cube) -> None:
     gaps = np.concatenate([[np.inf], np.abs(np.diff(ours)), [np.inf]])
     spacing = np.minimum(gaps[:-1], gaps[1:])
     tolerance = np.minimum(_CHANNEL_TOLERANCE * spacing, _FREQUENCY_TOLERANCE * ours)
-    tolerance += first.coordinates.spectral.slack
+    tolerance += first.coordinates.spectral.slack + second.coordinates.spectral.slack
     differing = np.flatnonzero(np.abs(ours - theirs) > tolerance)
     if differing.size:
         band = differing[0]

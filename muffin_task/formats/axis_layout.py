@@ -13,6 +13,7 @@ _ROLE_OF_TYPE = {
     "stokes": re.compile(r"STOKES"),
 }
 _MEANINGLESS_TYPES = ("", "LINEAR", "PIXEL", "UNKNOWN")
+_SPECTRAL_BEAM = "SDBEAM"  # MIRIAD's axis from a PSF to its derivative by frequency
 _MOST_STOKES_PLANES = 4
 
 
@@ -52,7 +53,7 @@ def find_layout(types: Sequence[str], lengths: Sequence[int]) -> AxisLayout:
     if "x" not in axis_of or "y" not in axis_of:
         raise ValueError(f"it lacks two image axes (its axis types are {list(types)})")
 
-    long_axes = [axis for axis in free if lengths[axis] > 1]
+    long_axes = [axis for axis in free if lengths[axis] > 1 and types[axis] != _SPECTRAL_BEAM]
     if len(long_axes) == 2 and lengths[long_axes[1]] > _MOST_STOKES_PLANES:
         long_axes.reverse()
     open_roles = [role for role in ("band", "stokes") if role not in axis_of]

@@ -19,6 +19,7 @@ from muffin_task.formats.coordinates import stokes_step
 from muffin_task.formats.cube import Cube
 from muffin_task.formats.masks import open_mask
 from muffin_task.formats.opening import PathLike, open_cube
+from muffin_task.formats.psf_conventions import for_all_bands, normalise
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,11 @@ class Inputs:
         self, stokes_index: int, dtype: DTypeLike, bands: slice = slice(None)
     ) -> np.ndarray:
         """The PSF of that polarisation, or the first plane where it has none of its own."""
+        psf = self._read_psf(stokes_index, dtype, bands)
+        normalise(psf, self.psf, self.dirty)
+        return psf
+
+    def _read_psf(self, stokes_index: int, dtype: DTypeLike, bands: slice) -> np.ndarray:
         plane = self._matching_plane(self.psf, stokes_index)
         psf = self.psf.read(plane, dtype, bands)
         if plane == 0 or any(map(_has_signal, psf)):
@@ -133,7 +139,8 @@ def open_inputs(
     dirty: PathLike, psf: PathLike, mask: PathLike | None = None, model: PathLike | None = None
 ) -> Inputs:
     """Open the files and check their headers against each other; no pixel is read."""
-    inputs = Inputs(_open_bands(dirty), _open_bands(psf))
+    cube = _open_bands(dirty)
+    inputs = Inputs(cube, for_all_bands(_open_bands(psf), cube))
     _check_dirty(inputs.dirty)
     _check_psf(inputs.dirty, inputs.psf)
     return inputs.with_files(mask, model)

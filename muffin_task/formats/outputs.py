@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from muffin_task.errors import InputError
-from muffin_task.runtime.disk import flush_file, flush_folder
+from muffin_task.runtime.disk import check_shared, flush_file, flush_folder
 from muffin_task.runtime.ranks import ALONE, Ranks
 
 
@@ -57,7 +57,8 @@ class OutputSet:
                 self._check_inputs_are_spared(inputs)
                 self._check_folder()
                 self._check_names_are_free()
-        ranks.wait_for_all()
+        with self._reporting_failure():
+            check_shared(self._folder, ranks)
 
     @classmethod
     def within(cls, folder: Path, names: Sequence[str], overwrite: bool) -> "OutputSet":

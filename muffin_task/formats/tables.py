@@ -1,8 +1,9 @@
 """Opening casacore tables. Only here is python-casacore imported, since it may be absent."""
 
 import importlib
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -33,16 +34,68 @@ def table_name(path: Path) -> str:
 
 @contextmanager
 def open_table(path: Path, writable: bool = False) -> Iterator[Any]:
-    """Reading takes no lock, so it changes no file. What casacore raises names the table."""
+    """Reading takes no lock, so it changes no file. What casacore raises names the table.
+
+    All handles of a table in one process share a lock mode, so a caller's is left as it is.
+    """
     tables = import_casacore("tables", path)
+    is_shared = _is_open(path)
+    lock = "default" if is_shared else "permanent" if writable else "usernoread"
     try:
-        lock = "permanent" if writable else "usernoread"
-        with tables.table(
-            table_name(path), readonly=not writable, lockoptions=lock, ack=False
-        ) as table:
+        table = tables.table(table_name(path), readonly=not writable, lockoptions=lock, ack=False)
+        # Closing a handle would give up the lock that another has taken.
+        with _locked(table, writable) if is_shared else table:
             yield table
     except RuntimeError as error:
         if type(error) is not RuntimeError:
             raise
         cause = " ".join(str(error).split())
         raise InputError(f"cannot {'write' if writable else 'read'} {path}: {cause}") from error
+
+
+@contextmanager
+def selected(table: Any, numbers: Any) -> Iterator[Any]:
+    """A table of those rows. Both making and closing it give up the lock of the whole."""
+    with _keeping_lock(table):
+        rows = table.selectrows(numbers)
+    with _keeping_lock(table), rows:
+        yield rows
+
+
+def _is_open(path: Path) -> bool:
+    """In this process. python-casacore cannot be asked, but an open table holds its lock file."""
+    with suppress(OSError):
+        lock = (path / "table.lock").stat()
+        for descriptor in os.listdir("/dev/fd"):  # noqa: PTH208 (only the numbers are wanted)
+            with suppress(OSError):
+                if os.path.samestat(lock, os.fstat(int(descriptor))):
+                    return True
+    return False
+
+
+@contextmanager
+def _locked(table: Any, writable: bool) -> Iterator[None]:
+    """With the lock that the work needs."""
+    with _keeping_lock(table):
+        if writable or table.lockoptions()["option"] == "user":
+            table.lock(writable, 1)
+            if not table.haslock(writable):
+                raise RuntimeError("another process has it locked")
+        try:
+            yield
+        finally:
+            if writable:
+                table.flush()
+
+
+@contextmanager
+def _keeping_lock(table: Any) -> Iterator[None]:
+    """Afterwards it is locked as it was before."""
+    held = table.haslock(True), table.haslock(False)
+    try:
+        yield
+    finally:
+        if held != (table.haslock(True), table.haslock(False)):
+            table.unlock()
+            if any(held) and table.lockoptions()["option"].startswith("user"):
+                table.lock(held[0], 1)

@@ -8,7 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from muffin_task import formats
-from muffin_task.deconvolution.checkpoint.keeper import Keeper, checkpointing
+from muffin_task.deconvolution.checkpoint.keeper import (
+    Checkpoint,
+    Keeper,
+    checkpointing,
+    resumes_writing,
+)
 from muffin_task.deconvolution.memory import check_memory
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.formats.brightness import brightness_unit, levels_in, model_values
@@ -19,6 +24,7 @@ from muffin_task.jobs.planes import Plane, restore_plane
 from muffin_task.jobs.products import Products
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import CUBE_OPTIONS, Settings, file_of
+from muffin_task.runtime.fingerprint import fingerprint
 from muffin_task.runtime.progress import Progress, ignore_progress
 from muffin_task.runtime.ranks import Ranks
 from muffin_task.runtime.share import Share
@@ -59,7 +65,8 @@ class FileJob:
             kept = each * pixels + errors_memory(self.outputs, each * math.prod(cube.shape[1:]))
             needed = kept + deconvolver_memory(cube.shape, inputs.psf.shape, settings, share)
             check_memory(needed, cube.shape, share)
-            products = Products(self.prefix, self.outputs, settings, inputs, share, started)
+            outputs = outputs_for(self.outputs, settings, self.prefix)
+            products = Products(self.prefix, outputs, settings, inputs, share, started)
             task = Task(
                 settings,
                 share,
@@ -73,12 +80,14 @@ class FileJob:
                     "levels", {"threshold": settings.threshold, "noise": settings.noise}
                 )
                 checkpoint.require("cube", {"polarisations": cube.stokes}, "its {key} were {was}")
+                require_same_beam(checkpoint, outputs, inputs, share)
                 planes: list[Plane] = []
                 for index, name in enumerate(cube.stokes):
                     if planes and cube.stokes[0] == "I":
                         task = replace(task, pinned=planes[0].result.components)
                     keeper = checkpoint.plane(name)
                     planes.append(self._deconvolve(inputs, index, task, choice, wanted, keeper))
+                checkpoint.begin_writing(self.prefix)
                 products.write(planes)
 
     def _deconvolve(
@@ -100,6 +109,20 @@ class FileJob:
         result = deconvolve_once(task, cycle, keeper)
         plane = restore_plane(task, result, cycle, choice, cube.pixel_matrix, int(self.outputs.mfs))
         return with_errors(plane, task, cycle, cube.pixel_matrix, wanted, keeper.pause)
+
+
+def outputs_for(outputs: OutputOptions, settings: Settings, prefix: str | None) -> OutputOptions:
+    """A resumed run may replace what it had itself begun to write."""
+    return replace(outputs, overwrite=outputs.overwrite or resumes_writing(settings, prefix))
+
+
+def require_same_beam(
+    checkpoint: Checkpoint, outputs: OutputOptions, inputs: formats.Inputs, share: Share
+) -> None:
+    """Of the outputs' options only this one changes the model."""
+    checkpoint.require("outputs", {"pb": "a file" if outputs.pb_file else outputs.pb or "none"})
+    if outputs.pb_file and (gains := inputs.read_primary_beam(0, share.slice)) is not None:
+        checkpoint.require("beam", {"pb": fingerprint(gains, share)}, "its {key} was another file")
 
 
 def open_companions(

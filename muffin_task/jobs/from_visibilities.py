@@ -23,7 +23,12 @@ from muffin_task.formats.measurement_set.model_column import ModelColumn
 from muffin_task.formats.measurement_set.new_columns import check_columns
 from muffin_task.jobs.deconvolvers import deconvolver_memory
 from muffin_task.jobs.error_bars import errors_memory, wanted_errors, with_errors
-from muffin_task.jobs.from_files import open_companions, read_options
+from muffin_task.jobs.from_files import (
+    open_companions,
+    outputs_for,
+    read_options,
+    require_same_beam,
+)
 from muffin_task.jobs.outside import log_outside, with_outside
 from muffin_task.jobs.planes import Plane, restore_plane
 from muffin_task.jobs.products import Products
@@ -79,7 +84,8 @@ class ImageJob:
     def memory(self) -> float:
         """The bytes that one process needs, before any diffuse emission is found."""
         dataset = self.dataset()
-        return self._memory(dataset, Share(dataset.inputs.dirty.shape[0], Ranks()))
+        share = Share(dataset.inputs.dirty.shape[0], Ranks())
+        return self._memory(dataset, share) + min(_held(dataset, share), 1e6 * self.imaging.cache)
 
     @property
     def scratch_folder(self) -> Path:
@@ -107,20 +113,15 @@ class ImageJob:
                 return None
             share = Share(cube.shape[0], group)
             logger.info("%s", describe_cube(dataset, self.imaging))
-            check_memory(self._memory(dataset, share), cube.shape, share)
-            models, corrected = self._columns(dataset)
+            imaging = replace(self.imaging, cache=self._cache(dataset, share))
+            outputs = outputs_for(self.outputs, self.settings, self.prefix)
+            outputs = replace(outputs, pb="auto") if has_beams else outputs
+            models, corrected = self._columns(dataset, outputs.overwrite)
             check_columns([*models, *corrected], group)
             products = None
             if self.prefix is not None:
-                outputs = replace(self.outputs, pb="auto") if has_beams else self.outputs
                 products = Products(
-                    self.prefix,
-                    outputs,
-                    self.settings,
-                    inputs,
-                    share,
-                    started,
-                    self.imaging.selfcal,
+                    self.prefix, outputs, self.settings, inputs, share, started, imaging.selfcal
                 )
             task = self._task(dataset, share, progress or ignore_progress)
             with (
@@ -131,7 +132,8 @@ class ImageJob:
                     k: v for k, v in vars(self.imaging).items() if k not in _FREE_ON_RESUMING
                 }
                 checkpoint.require("imaging", options)
-                each = StokesImaging(dataset, self.imaging, self.scratch_folder, team)
+                require_same_beam(checkpoint, outputs, inputs, share)
+                each = StokesImaging(dataset, imaging, self.scratch_folder, team)
                 for name in self._order(dataset):
                     each.image(name, self._task_for(name, task, inputs), checkpoint.plane(name))
                 done, outsiders = each.done, each.outsiders
@@ -144,6 +146,7 @@ class ImageJob:
                     pause = checkpoint.plane(name).pause
                     plane = with_errors(plane, own, first, matrix, wanted, pause)
                     planes.append(with_outside(plane, outsiders[name].table()))
+                checkpoint.begin_writing(self.prefix)
                 if products is not None:
                     imaging = replace(self.imaging, cell=dataset.cell, data_column=dataset.columns)
                     products.write(planes, [i.first for i in imaged], imaging=imaging)
@@ -154,11 +157,13 @@ class ImageJob:
                     save_corrected(corrected, each.calibration.gains, group)
             return collect(planes, [i.first for i in imaged], dataset, share) if collect else None
 
-    def _columns(self, dataset: Dataset) -> tuple[list[ModelColumn], list[CorrectedColumn]]:
+    def _columns(
+        self, dataset: Dataset, overwrite: bool
+    ) -> tuple[list[ModelColumn], list[CorrectedColumn]]:
         models = [ModelColumn(ms) for ms in dataset.sets if self.imaging.save_model]
         if (name := self.imaging.save_corrected) is None:
             return models, []
-        return models, [CorrectedColumn(ms, name, self.outputs.overwrite) for ms in dataset.sets]
+        return models, [CorrectedColumn(ms, name, overwrite) for ms in dataset.sets]
 
     def _task(self, dataset: Dataset, share: Share, progress: Progress) -> Task:
         widths = channels_of(dataset.sets)[1]
@@ -175,22 +180,27 @@ class ImageJob:
             self.settings, share, progress, frequencies, "Jy/beam", bands_per_channel=repeats
         )
 
+    def _cache(self, dataset: Dataset, share: Share) -> float:
+        """In megabytes. Visibilities may take half of the memory that the images leave."""
+        needed = self._memory(dataset, share)
+        spare = (check_memory(needed, dataset.inputs.dirty.shape, share).available - needed) / 2
+        if min(_held(dataset, share), 1e6 * self.imaging.cache) <= spare:
+            return self.imaging.cache
+        logger.info("memory is short, so cache is %.0f", spare / 1e6)
+        return spare / 1e6
+
     def _memory(self, dataset: Dataset, share: Share) -> float:
+        """Without the visibilities."""
         shapes = dataset.inputs.dirty.shape, dataset.inputs.psf.shape
         cube = (
             len(share.own) * math.prod(shapes[0][1:]) * np.dtype(self.settings.precision).itemsize
         )
         planes, has_beams = len(dataset.inputs.dirty.stokes), dataset.pointings.has_beams
-        visibilities = sum(
-            ms.count(window) * (ROW.itemsize + _PER_SAMPLE * len(wanted))
-            for ms, window, wanted in dataset.spectral.windows_of(share.own)
-        )
         return (
             deconvolver_memory(*shapes, self.settings, share)
             + planes * sum(resident(n * cube) for n in _COLD)
             + cube * (_OF_A_PLANE * (planes - 1) + _OF_BEAMS * has_beams)
             + errors_memory(self.outputs, cube)
-            + min(visibilities, 1e6 * self.imaging.cache)
             + sum(memory_needed(ms) for ms in dataset.sets if self.imaging.selfcal)
         )
 
@@ -199,6 +209,7 @@ class ImageJob:
             raise InputError("boundary 'periodic' does not suit visibilities")
         pb = self.outputs.pb
         dataset = Dataset(self.sources, self.imaging, {"auto": True, "none": False}.get(str(pb)))
+        dataset.check_fits_sky()
         if self.outputs.pb_file and dataset.pointings.has_beams:
             raise InputError("each pointing of a mosaic has its own beam, so pb cannot be a file")
         if self.imaging.selfcal and not dataset.has("I"):
@@ -221,6 +232,14 @@ class ImageJob:
             first.settings, positivity=task.settings.positivity, start_model=None, truth=None
         )
         return replace(first, settings=unsigned)
+
+
+def _held(dataset: Dataset, share: Share) -> float:
+    """The bytes of this rank's visibilities, at most."""
+    return sum(
+        ms.count(window) * (ROW.itemsize + _PER_SAMPLE * len(wanted))
+        for ms, window, wanted in dataset.spectral.windows_of(share.own)
+    )
 
 
 def _collect_result(

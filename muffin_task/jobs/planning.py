@@ -11,7 +11,7 @@ from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.memory import available_memory
 from muffin_task.runtime.progress import Progress
 from muffin_task.runtime.ranks import Ranks
-from muffin_task.runtime.store import stored_values
+from muffin_task.runtime.store import MANIFEST, stored_values
 from muffin_task.visibilities.choice.choosing import choose_imaging
 from muffin_task.visibilities.choice.first_look import Choice
 from muffin_task.visibilities.choice.listing import describe_cube, list_data
@@ -41,8 +41,9 @@ class Planned:
         imaging, settings = self.job.imaging, self.job.settings
         if self.is_sized and imaging.cell is not None and imaging.is_banded:
             return Choice(imaging, [])
-        if settings.resume and settings.checkpoint is not None:
-            return Choice(self._as_stored(Path(settings.checkpoint).expanduser()), [])
+        folder = Path(settings.checkpoint or "").expanduser()
+        if settings.resume and settings.checkpoint is not None and (folder / MANIFEST).exists():
+            return Choice(self._as_stored(folder), [])
         return choose_imaging(self.job.sources, imaging, self.is_sized, threads)
 
     def _as_stored(self, folder: Path) -> Imaging:

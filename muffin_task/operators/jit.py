@@ -26,11 +26,23 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         # Neither the installation nor the user's cache folder is writable.
         return numba.njit(**_OPTIONS)(function)
     if (cache := getattr(compiled, "_cache", None)) is not None:
-        cache.save_overload = partial(_save_in_turn, cache.save_overload, cache.cache_path)
+        cache.load_overload = partial(_load_if_whole, cache.load_overload)
+        cache.save_overload = partial(
+            _save_in_turn, cache.save_overload, cache.flush, cache.cache_path
+        )
     return compiled
 
 
-def _save_in_turn(save: Callable[..., None], folder: str, *overload: Any) -> None:
+def _load_if_whole(load: Callable[..., Any], *signature: Any) -> Any:
+    """A damaged or unreadable entry is compiled again. Unpickling may raise anything."""
+    with suppress(Exception):
+        return load(*signature)
+    return None
+
+
+def _save_in_turn(
+    save: Callable[..., None], empty: Callable[[], None], folder: str, *overload: Any
+) -> None:
     """Ranks that save at once can leave Numba's index pointing to another signature's code.
 
     A cache that cannot be written, as on a full disk, costs only time.
@@ -40,7 +52,11 @@ def _save_in_turn(save: Callable[..., None], folder: str, *overload: Any) -> Non
         try:
             with suppress(OSError):  # some network file systems have no locks
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
-            save(*overload)
+            try:
+                save(*overload)
+            except Exception:  # it reads the index first
+                empty()
+                save(*overload)
         finally:
             os.close(descriptor)
 

@@ -2,10 +2,12 @@
 
 import os
 import shutil
-from contextlib import suppress
+import tempfile
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from muffin_task.errors import InputError
+from muffin_task.runtime.ranks import Ranks
 
 
 def require_space(path: Path, size: float, what: str) -> None:
@@ -46,3 +48,20 @@ def replace_text(path: Path, text: str) -> None:
     finally:
         with suppress(OSError):
             staged.unlink()
+
+
+def check_shared(folder: Path, ranks: Ranks) -> None:
+    """That all ranks see the root's folder under that name."""
+    if ranks.size == 1:
+        return
+    with ExitStack() as stack:
+        name = ""
+        if ranks.is_root:
+            probe = tempfile.NamedTemporaryFile(prefix=".muffin-", dir=folder)  # noqa: SIM115
+            name = Path(stack.enter_context(probe).name).name
+        is_seen = ranks.gather((folder / ranks.from_root(name)).exists())
+    if not all(is_seen):
+        raise InputError(
+            f"rank {is_seen.index(False)} does not see the folder {folder.absolute()} of rank 0; "
+            "all ranks must write to one shared folder"
+        )

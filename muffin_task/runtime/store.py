@@ -20,13 +20,14 @@ from typing import Any
 import numpy as np
 
 from muffin_task.errors import InputError
-from muffin_task.runtime.disk import flush_file, flush_folder
+from muffin_task.runtime.disk import check_shared, flush_file, flush_folder
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.state import ByBand, State
 from muffin_task.version import __version__
 
 FORMAT = "muffin-checkpoint"
 MANIFEST = "checkpoint.json"
+_MARK = "writing.json"
 _STATE_FOLDER = re.compile(r"state-[0-9a-f]{12}")
 # The run computes with these values unseen, whereas it compares the others with its own.
 _CHECKSUMMED = "planes/"
@@ -49,6 +50,13 @@ def stored_values(folder: Path, *names: str) -> dict[str, Any]:
     return {}
 
 
+def stored_mark(folder: Path) -> str | None:
+    """See `Store.mark`."""
+    with suppress(*_DAMAGE):
+        return json.loads((folder / _MARK).read_bytes())
+    return None
+
+
 class Store:
     def __init__(self, folder: Path, share: Share, version: int) -> None:
         """It writes that version of the format, and reads no later one."""
@@ -64,6 +72,19 @@ class Store:
             raise InputError(
                 f"cannot write the checkpoint {self.folder}: {nearest} is not a writable folder"
             )
+        check_shared(nearest, self._ranks)
+
+    def mark(self, text: str) -> None:
+        """Keep a text beside the state, which is far quicker than to write that again."""
+        if self._ranks.is_root:
+            with suppress(OSError):  # it only spares a resumed run the option overwrite
+                self.folder.mkdir(parents=True, exist_ok=True)
+                (self.folder / _MARK).write_text(json.dumps(text), encoding="ascii")
+
+    def unmark(self) -> None:
+        if self._ranks.is_root:
+            with suppress(OSError):
+                (self.folder / _MARK).unlink()
 
     def write(self, state: State) -> None:
         ranks, arrays = self._ranks, dict[str, np.ndarray]()
@@ -118,6 +139,7 @@ class Store:
             with suppress(OSError):
                 (self.folder / MANIFEST).unlink(missing_ok=True)
                 self._remove_states(spare=None)
+                self.unmark()
                 self.folder.rmdir()
 
     def refusal(self, reason: str) -> InputError:

@@ -15,7 +15,6 @@ from muffin_task.errors import InputError
 from muffin_task.formats.casa_spelling import MJD_ZERO
 from muffin_task.formats.coordinates import Cards, stokes_step
 from muffin_task.formats.fits.cards import header_text
-from muffin_task.formats.measurement_set.correlations import recipe
 from muffin_task.formats.measurement_set.main_table import PREVIEW_ROWS, MeasurementSet
 from muffin_task.formats.measurement_set.selection import Selection
 from muffin_task.formats.measurement_set.subtables import Window
@@ -23,7 +22,7 @@ from muffin_task.formats.new_cubes import Centre, blank_cube, resized
 from muffin_task.formats.opening import PathLike
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.kinds import part_for
-from muffin_task.visibilities.directions.phase_centres import axes, in_frame
+from muffin_task.visibilities.directions.cube_beam import beam_cards
 from muffin_task.visibilities.directions.pointings import Pointings
 from muffin_task.visibilities.fourier.gridding import ARCSEC
 from muffin_task.visibilities.spectral.spectral_frame import SpectralFrame, channels_of
@@ -31,6 +30,7 @@ from muffin_task.visibilities.spectral.spectral_frame import SpectralFrame, chan
 logger = logging.getLogger(__name__)
 
 _PIXELS_PER_FRINGE = 3
+_ALL_SKY = 1.1  # the largest direction cosine of a side
 
 
 class Dataset:
@@ -45,19 +45,12 @@ class Dataset:
         self.sets = [ms for ms in opened if ms.parts]
         self.suggested_cell = suggest_cell(self.sets)
         self.cell = imaging.cell or self.suggested_cell  # arcseconds
-        # The PSF is twice as wide as the image.
-        if math.hypot(*imaging.shape) * self.cell * ARCSEC >= 1:
-            raise InputError(
-                f"{imaging.shape[1]} × {imaging.shape[0]} pixels of {self.cell:g} arcsec span too "
-                f"much of the sky; the data suit pixels of {self.suggested_cell:g} arcsec"
-            )
         self.stokes = self._choose_stokes(imaging.stokes)
         self.pointings = pointings = Pointings(
             self.sets, imaging.phasecenter, imaging.shape, self.cell * ARCSEC, with_beams
         )
         self.places_outside = [pointings.pixel_of(text) for text in imaging.outside_at or ()]
-        direction = axes(in_frame(pointings.centre, pointings.frame, "ICRS"))[2]
-        self.spectral = spectral = SpectralFrame(self.sets, imaging, direction, self.stokes[0])
+        self.spectral = spectral = SpectralFrame(self.sets, imaging, self.stokes[0])
         self.bands = spectral.bands
         centre = Centre(
             *pointings.centre,
@@ -81,6 +74,15 @@ class Dataset:
         self.inputs = formats.Inputs(
             cube, resized(cube, [2 * n for n in imaging.shape]), is_from_visibilities=True
         )
+
+    def check_fits_sky(self) -> None:
+        """The corners of an all-sky image may lie below the horizon, but not its sides."""
+        height, width = self.pointings.shape
+        if max(height, width) > widest_image(self.cell):
+            raise InputError(
+                f"{width} × {height} pixels of {self.cell:g} arcsec span too much of the sky; "
+                f"the data suit pixels of {self.suggested_cell:g} arcsec"
+            )
 
     @property
     def columns(self) -> str:
@@ -118,9 +120,7 @@ class Dataset:
 
     def has(self, stokes: str) -> bool:
         """Whether any window has the correlations for it."""
-        return any(
-            recipe(w.correlations, stokes).any() for ms in self.sets for w in ms.windows.values()
-        )
+        return any(w.recipe(stokes).any() for ms in self.sets for w in ms.windows.values())
 
     def sampled_part(self, ms: MeasurementSet, window: Window, most: float) -> float:
         """Of the window's rows, so that all windows together give about ``most`` samples.
@@ -151,8 +151,9 @@ class Dataset:
         seconds = int(min(part.start for part in ms.parts.values()))
         start = np.datetime64(MJD_ZERO, "s") + np.timedelta64(seconds, "s")
         cards: Cards = {"OBJECT": header_text(field.name), "DATE-OBS": str(start)}
-        for telescope in ms.subtables.column("OBSERVATION", "TELESCOPE_NAME")[:1]:
+        if telescope := next(iter(ms.setups.values())).telescope:
             cards["TELESCOP"] = header_text(telescope)
+        cards |= beam_cards(self.sets, self.cell * ARCSEC)
         if field.frame == "B1950_VLA":
             logger.info("the phase centre is in B1950_VLA, which is written as FK4 of equinox 1950")
         return cards
@@ -185,6 +186,9 @@ def open_sets(sources: Sequence[PathLike], imaging: Imaging) -> list[Measurement
         logger.warning("nothing in %s matches %s", names, ", ".join(unmatched))
     for ms in (ms for ms in sets if not ms.parts):
         logger.warning("there is nothing to image in %s: %s", ms.path, ms.loss)
+    for remark in dict.fromkeys(one.remark for ms in sets for one in ms.setups.values()):
+        if remark:
+            logger.warning("%s", remark)
     return sets
 
 
@@ -200,6 +204,11 @@ def suggest_cell(sets: Sequence[MeasurementSet]) -> float:
 def cell_for(longest: float) -> float:
     """In arcseconds, for a baseline of that many wavelengths."""
     return float(f"{1 / (_PIXELS_PER_FRINGE * longest * ARCSEC):.2g}")
+
+
+def widest_image(cell: float) -> int:
+    """The even number of pixels of ``cell`` arcseconds that span the sky, with a rim."""
+    return 2 * math.ceil(min(_ALL_SKY / (cell * ARCSEC), 2**31))
 
 
 def _for_set(value: str | tuple[str, ...] | None, index: int, count: int) -> str | None:

@@ -53,10 +53,12 @@ def _predict_rows(
 ) -> np.ndarray:
     """A channel that several bands share gets their mean, to which each rank adds in its turn."""
     metres = np.nan_to_num(table.getcol("UVW"))
-    times, fields = map(table.getcol, ("TIME", "FIELD_ID"))
-    runs = list(pointing_runs(dataset, ms, window, fields))
+    times = table.getcol("TIME")
+    setups = ms.setups_of(table)
+    runs = list(pointing_runs(dataset, ms, window, setups, times))
+    janskys = ms.scale.janskys(window, wanted)
     own = share.own
-    dopplers = dataset.spectral.factors(ms, window, times)
+    dopplers = dataset.spectral.factors(ms, window, times, setups)
     portions = list(dataset.spectral.portions(window, wanted, dopplers, range(own.stop)))
 
     def predict(portion: Portion) -> np.ndarray:
@@ -73,7 +75,7 @@ def _predict_rows(
                 uvw, phases = turned(metres[rows], per_metre, rotation)
                 seen = sky.seen(band, pointing, view).predict(uvw, offsets[rows], per_metre)
                 values[rows] += (seen / phases)[..., None] * shown
-        return values
+        return values / janskys[portion.channels, None].astype(np.float32)
 
     is_imaged = np.zeros(len(old), bool)
     for rows, *_ in runs:

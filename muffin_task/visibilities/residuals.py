@@ -46,7 +46,7 @@ class Residuals:
         for number, (data, predicted) in enumerate(self._predictions.batches(band, pointing, view)):
             block = replace(data, values=data.values - predicted)
             if self._losses is not None:
-                faulty = find_faulty(data, predicted, gridder, not samples.has_values[band])
+                faulty = find_faulty(data, predicted, gridder)
                 is_lost = faulty.silent | faulty.wild
                 self._losses.mark((band, pointing, number), block, is_lost)
                 block = block.without(is_lost)

@@ -52,7 +52,6 @@ class Samples:
         bands = range(len(share.own))
         self.shapes = [shape_of(pointing.box) for pointing in pointings.all]
         self.counts = np.zeros((len(bands), len(self.shapes)), int)  # by band and pointing
-        self.has_values = np.zeros(len(bands), bool)  # any that is not exactly zero
         self.correct: Callable[[Block], Block] | None = None  # removes the antennas' gains
         self.times = {ms.path: np.empty(0) for ms in dataset.sets}  # of all ranks, sorted
         self._shelves = [[Shelf(spool) for _ in self.shapes] for _ in bands]
@@ -128,7 +127,6 @@ class Samples:
             self._weightings[band, pointing] = weighting
         for block in self._natural_batches(band, pointing):
             weighting.count(block.uvw, block.weights, block.per_metre)
-            self.has_values[band] = self.has_values[band] or block.values.any()
         total = squares = 0.0
         for block in self._natural_batches(band, pointing):
             imaging = weighting.apply(block.uvw, block.weights, block.per_metre)
@@ -160,6 +158,12 @@ class Samples:
                 "%.2g%% of the samples are left out, being too fine for the pixels; %s",
                 100 * (1 - kept / within),
                 advice,
+            )
+        if (zeros := survivors[-2] - survivors[-1]) > 0:
+            logger.warning(
+                "%.2g%% of the unflagged samples are exactly zero, as where a calibration had no "
+                "solution, and are left out",
+                100 * zeros / survivors[-2],
             )
         logger.info(
             "Stokes %s of %s: %d samples in %d bands%s",

@@ -181,7 +181,7 @@ def truncate(path):
         (lambda d, p: [truncate(d), p], "truncated"),
         (lambda d, p: [d.with_name("absent.fits"), p], "absent.fits"),
         (lambda d, p: [d.rename(d.with_name("a.residual.tt0.fits")), p], "Taylor"),
-        (lambda d, p: [d, p, "--mask", p], "psf.fits"),
+        (lambda d, p: [d, p, "--pb", p], "psf.fits"),
         (lambda d, p: [d, p, "--niter", "-3"], "niter must be a whole number of at least 1"),
         (lambda d, p: [d, p, "--beam", "wide"], "wide"),
         (lambda d, p: [d, p, "--solver", "paper", "--tau", "5"], "diverged"),

@@ -88,7 +88,6 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(unfinished, serial):
         ({"psf": 2 * psf}, "its PSF was another"),
         ({"dirty": dirty[:3], "psf": psf[:3]}, "it has 7 bands, not 3"),
         ({"resume": False}, "holds the checkpoint of an unfinished run"),
-        ({"checkpoint": unfinished["checkpoint"] / "other"}, "there is no checkpoint in"),
         ({"checkpoint": None}, "need checkpoint"),
         ({"checkpoint": f"{__file__}/state"}, "is not a writable folder"),
     ]:

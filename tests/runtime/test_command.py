@@ -175,3 +175,25 @@ def test_the_slurm_script_requeues_and_resumes(mpiexec, run, cube_files, unbroke
     assert "resuming" in done.stderr
     assert "scontrol" not in done.stderr
     assert_same_files(prefix, unbroken)
+
+
+def test_ranks_that_share_no_folder_are_refused_before_the_work(cube_files, mpiexec, run, tmp_path):
+    launcher, *_ = mpiexec(1)
+    parts = []
+    for folder in (tmp_path / "a", tmp_path / "b"):
+        folder.mkdir()
+        parts += [
+            ":",
+            "-n",
+            1,
+            "-wdir",
+            folder,
+            sys.executable,
+            *COMMAND,
+            *cube_files,
+            "--out",
+            "o",
+        ]
+    done = run(launcher, *parts[1:])
+    assert done.returncode and "must write to one shared folder" in done.stderr
+    assert "Stokes" not in done.stderr and not list(tmp_path.glob("*/*"))

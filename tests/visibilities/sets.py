@@ -6,6 +6,7 @@ from casacore import tables
 from tests.simulated import antennas
 
 LIGHT, CELL = 299792458.0, np.radians(20 / 3600)
+VLA = np.array([-1601185.4, -5041977.5, 3554875.9])  # ITRF
 GRID = {"imsize": 48, "cell": "20arcsec"}
 SOURCES = [(30, 20, 1.0, -0.7), (14, 29, 0.4, 0.5)]  # x, y, flux at 1 GHz, and index
 
@@ -81,6 +82,27 @@ def write_set(
     with edit(path / "FIELD") as table:
         table.putcolkeyword("PHASE_DIR", "MEASINFO", {"type": "direction", "Ref": frame})
     return path
+
+
+def described(path, telescope="EVLA", diameters=25.0):
+    """With the antennas, feeds, states and aims that `write_set` leaves out."""
+    count = get(path, "ANTENNA2").max() + 1
+    places = VLA + 700 * antennas("core")[8::3][:count]
+    sizes = np.resize(diameters, count)
+    listed = {"NAME": [f"a{n}" for n in range(count)], "STATION": [f"W{n}" for n in range(count)]}
+    listed |= {"POSITION": places, "DISH_DIAMETER": sizes}
+    add_rows(path / "ANTENNA", [{k: v[n] for k, v in listed.items()} for n in range(count)])
+    add_rows(path / "OBSERVATION", [{"TELESCOPE_NAME": telescope}])
+    add_rows(path / "STATE", [{"OBS_MODE": "OBSERVE_TARGET#ON_SOURCE"}])
+    add_rows(path / "FEED", [{"BEAM_OFFSET": np.zeros((2, 2))}])
+    if len(centres := get(path / "FIELD", "PHASE_DIR")) == 1:
+        add_rows(path / "POINTING", [{"TIME": 5e9, "INTERVAL": 60.0, "DIRECTION": centres[0]}])
+    return path
+
+
+def put(path, column, values):
+    with edit(path) as table:
+        table.putcol(column, values)
 
 
 def add_rows(path, rows):

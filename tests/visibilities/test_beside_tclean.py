@@ -45,6 +45,7 @@ def both(ms, kind, cell="3arcsec", ours=None, **options):
         (2e3, {"restfreq": "1.4204GHz", "start": "98.5km/s", "width": "0.6km/s"}),
         (2e3, {"restfreq": "1.4204GHz", "width": "0.6km/s"}),
         (-2e3, {"start": 1, "width": 2, "nchan": 3}),
+        (-2e3, {"spw": "1", "start": 1, "nchan": 3}),
     ],
 )
 def test_channels(ms, step, options):

@@ -91,7 +91,7 @@ def test_the_saved_model_follows_the_line_through_time(sets, ranks):
     [
         ({"start": "5km/s"}, "a velocity needs restfreq"),
         ({"start": "2GHz", "nchan": 3}, "but the data 1420"),
-        ({"start": 30}, "the window has 24"),
+        ({"start": 30}, "the data have 24"),
         ({"width": "0Hz"}, "width must be"),
         ({"width": "1e-6Hz"}, "bands"),
         ({"restfreq": "21cm"}, "restfreq must be a frequency"),

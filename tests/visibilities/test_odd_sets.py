@@ -147,7 +147,7 @@ def scheduled(tmp_path_factory):
         ("intent", "CALIBRATE_WVR#ON_SOURCE", "STATE_ID == 0"),
         ("timerange", "23:59:00~00:01:00", "SCAN_NUMBER IN [2,3,4]"),
         ("timerange", ">2024/03/02/00:01:30", "SCAN_NUMBER > 4"),
-        ("timerange", "23:58:10,2024-03-02T00:02+0:1:0", "SCAN_NUMBER IN [1,5,6]"),
+        ("timerange", "23:58:10,2024-03-02T00:02+1:00", "SCAN_NUMBER IN [1,5,6]"),
         ("antenna", "ea02", "ANTENNA1 == 1 || ANTENNA2 == 1"),
         ("antenna", "!ea01,ea02", "ANTENNA1 > 1"),
         ("antenna", "0~3&", "ANTENNA2 < 4"),

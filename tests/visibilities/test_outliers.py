@@ -47,7 +47,8 @@ def test_an_antenna_a_time_and_a_channel_that_are_lost_are_named(tmp_path, caplo
     caplog.set_level(logging.INFO)
     track = Track()
     data = track.noisy(track.sky() * ~track.of_antenna(5)[:, None])
-    data[track.step == 7] = 0
+    is_then = track.step == 7
+    data[is_then] += 3 * np.exp(2j * np.pi * track.random.random((is_then.sum(), 1, 1)))
     data[:, 3] += 3 * np.exp(2j * np.pi * track.random.random((len(data), 1)))
     path = track.write(tmp_path / "a.ms", data)
     grid = "--imsize", 48, "--cell", "20arcsec", "--nchan", 2

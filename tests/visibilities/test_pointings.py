@@ -9,8 +9,8 @@ from astropy.table import Table
 from scipy import special
 
 from muffin_task import InputError, image
+from muffin_task.visibilities.directions.dishes import choose_dish
 from muffin_task.visibilities.directions.phase_centres import parse_direction
-from muffin_task.visibilities.directions.primary_beams import choose_dish
 from tests.commands import succeed
 from tests.scenarios import unpack
 from tests.visibilities.sets import CELL, GRID, LIGHT, add_rows, edit, get, write_set

@@ -6,7 +6,6 @@ from astropy.io import fits
 from casacore import tables
 
 from muffin_task import InputError, image
-from muffin_task.formats.measurement_set import main_table
 from muffin_task.sky import fit_beams
 from muffin_task.visibilities.holding import blocks
 from muffin_task.visibilities.spectral.bands import group_channels
@@ -74,7 +73,7 @@ def test_flags_nans_and_weights(tmp_path, weighting, monkeypatch):
     weights /= {"natural": 1, "uniform": density, "briggs": 1 + factor * density}[weighting]
 
     # Many chunks and batches, most of them on disk.
-    monkeypatch.setattr(main_table, "CHUNK_VALUES", 600)
+    monkeypatch.setattr("muffin_task.formats.measurement_set.rows.CHUNK_VALUES", 600)
     monkeypatch.setattr(blocks, "BATCH", 200)
     options = DIRTY | {"weighting": weighting, "nchan": 1, "uvrange": ">0.06km", "cache": 0.005}
     result = image(path, **options, robust=0.5 if weighting == "briggs" else None)

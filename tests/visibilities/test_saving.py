@@ -112,7 +112,7 @@ def test_columns_that_share_the_models_storage_are_untouched(tmp_path, manager, 
 def test_a_failed_write_leaves_the_old_model(ms, monkeypatch, error):
     add_column(ms, "MODEL_DATA", np.full_like(get(ms, "DATA"), 7))
     names, calls, predict = edit(ms).colnames(), [], Seen.predict
-    monkeypatch.setattr("muffin_task.formats.measurement_set.main_table.CHUNK_VALUES", 2000)
+    monkeypatch.setattr("muffin_task.formats.measurement_set.rows.CHUNK_VALUES", 2000)
 
     def fail_late(*given):
         calls.append(1)

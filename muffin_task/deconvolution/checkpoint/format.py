@@ -5,7 +5,7 @@ optional on reading.
 """
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -54,6 +54,8 @@ def encode(run: SavedRun) -> State:
             "minor_cycle": plane.minor_cycle
             and _pick(plane.minor_cycle, _MINOR_BY_BAND, _MINOR_VALUES),
             "workspace": plane.minor_cycle and plane.minor_cycle.workspace,
+            # The errors' trials start from what the final cycle found.
+            "findings": plane.result and plane.result.stop_reason and plane.result._findings,
         }
         for name, plane in run.planes.items()
     }
@@ -66,6 +68,8 @@ def decode(state: State) -> SavedRun:
         plane = run.planes[name] = SavedPlane(stored["inputs"])
         if stored["result"] is not None:
             plane.result = decode_result(stored["result"])
+            if stored.get("findings") and state["code"] == code_digest():
+                plane.result = replace(plane.result, _findings=stored["findings"])
         if (minor := unwrap(stored["minor_cycle"])) is not None:
             plane.minor_cycle = Snapshot(
                 **{key: minor[key] for key in (*_MINOR_BY_BAND, *_MINOR_VALUES)},

@@ -28,7 +28,7 @@ from muffin_task.runtime.fingerprint import fingerprint
 from muffin_task.runtime.ranks import ALONE, Ranks
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.signals import deferring_signals
-from muffin_task.runtime.store import Store
+from muffin_task.runtime.store import Store, stored_mark
 
 logger = logging.getLogger(__name__)
 
@@ -60,6 +60,11 @@ class Checkpoint:
 
     def plane(self, name: str) -> "Keeper":
         return Keeper(self, self._run.planes.setdefault(name, SavedPlane()))
+
+    def begin_writing(self, prefix: str | None) -> None:
+        """From now on the outputs, and new columns, are this run's own."""
+        if self.store:
+            self.store.mark(_place(prefix))
 
     def request_stop(self, number: int) -> None:
         self._signalled = time.monotonic()
@@ -202,16 +207,30 @@ def checkpointing(
             store.remove()
 
 
+def resumes_writing(settings: Settings, prefix: str | None) -> bool:
+    """Whether the stopped run had begun to write those outputs, which may then be replaced."""
+    if not settings.resume or settings.checkpoint is None:
+        return False
+    return stored_mark(Path(settings.checkpoint).expanduser()) == _place(prefix)
+
+
+def _place(prefix: str | None) -> str:
+    return str(Path(prefix or "").expanduser().resolve())
+
+
 def _open(store: Store, resume: bool, overwrite: bool) -> SavedRun:
     store.check_writable()
     exists = store.exists()
     if resume and not exists:
-        raise InputError(f"there is no checkpoint in {store.folder} to resume from")
+        # The run may have been killed before its first.
+        logger.warning("there is no checkpoint in %s, so the run starts anew", store.folder)
+        return SavedRun()
     if exists and not (resume or overwrite):
         raise InputError(
             f"{store.folder} holds the checkpoint of an unfinished run; resume it, or delete it"
         )
     if not resume:
+        store.unmark()
         return SavedRun()
     logger.info("resuming from %s", store.folder)
     version, state = store.read()

@@ -8,6 +8,7 @@ import logging
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -161,11 +162,27 @@ def _read_stokes(cards: Cards, layout: AxisLayout) -> tuple[str, ...]:
 
 
 def _read_spectral(cards: Cards, layout: AxisLayout, path: Path) -> SpectralAxis:
+    """A copy of our header of uneven bands may have left their table behind."""
+    number = layout.axis_of.get("band", -1) + 1
+    if cards.get(f"CTYPE{number}{TABLE_WCS_KEY}") != "FREQ-TAB":
+        return _spectral_axis(cards, layout, path, "")
+    if cards.get(f"PS{number}_0{TABLE_WCS_KEY}") in _extensions(path):
+        return _spectral_axis(cards, layout, path, TABLE_WCS_KEY)
+    logger.warning("%s lacks its table of uneven frequencies, so they are approximate", path)
+    return replace(_spectral_axis(cards, layout, path, ""), slack=np.inf)
+
+
+def _extensions(path: Path) -> list[str]:
+    with path.open("rb") as stream, fits.open(stream, memmap=False) as hdus:
+        return [hdu.name for hdu in hdus]
+
+
+def _spectral_axis(cards: Cards, layout: AxisLayout, path: Path, key: str) -> SpectralAxis:
+    """Of the WCS named `key`."""
     axis = layout.axis_of.get("band")
     if axis is None:
         return SpectralAxis(frame_cards=_spectral_frame(cards))
     count = layout.length("band")
-    key = TABLE_WCS_KEY if cards.get(f"CTYPE{axis + 1}{TABLE_WCS_KEY}") == "FREQ-TAB" else ""
     frame_cards = _spectral_frame(cards, key)
     header = _header_of_axes(cards, [axis], key=key)
     header.update(frame_cards)

@@ -11,7 +11,7 @@ import re
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -25,6 +25,7 @@ from muffin_task.formats.axis_layout import AxisLayout, find_layout
 from muffin_task.formats.coordinates import Cards
 from muffin_task.formats.cube import Cube
 from muffin_task.formats.fits.coordinates import axis_type, read_coordinates
+from muffin_task.formats.other_visibilities import UVFITS
 
 FITS_BLOCK = 2880
 
@@ -41,8 +42,10 @@ def open_fits(path: Path) -> Cube:
     with _opened(path) as stream, warnings.catch_warnings():
         # astropy reports each old convention that it translates.
         warnings.simplefilter("ignore", AstropyWarning)
-        cards = _find_image(stream)
+        written = _find_image(stream)
+        cards = {keyword: value for keyword, value in written.items() if value is not None}
         layout = _read_layout(cards)
+        _check_values(written, layout)
         pixels = _Pixels(
             path=path.absolute(),
             offset=stream.tell(),
@@ -75,7 +78,7 @@ def _opened(path: Path) -> Iterator[Stream]:
 
 
 def _find_image(stream: Stream) -> Cards:
-    """Return the cards of the first image, leaving the stream at its first pixel."""
+    """Return the first image's cards, leaving the stream at its pixels. A blank one is None."""
     if stream.read(6) != b"SIMPLE":
         raise ValueError("it is not a FITS file" if stream.tell() else "it is empty")
     stream.seek(0)
@@ -83,13 +86,13 @@ def _find_image(stream: Stream) -> Cards:
         cards = _read_cards(stream)
         lengths = _axis_lengths(cards)
         if cards.get("GROUPS"):
-            raise ValueError("it holds visibilities (UVFITS), not an image")
+            raise ValueError(f"it {UVFITS}, for muffin image")
         if cards.get("ZIMAGE"):
             raise ValueError("it is tile-compressed; unpack it with funpack")
         count = math.prod(lengths) if lengths else 0
-        if count and cards.get("XTENSION", "IMAGE") == "IMAGE":
+        if count and (cards.get("XTENSION") or "IMAGE") == "IMAGE":
             return cards
-        size = abs(cards["BITPIX"]) // 8 * (count + abs(cards.get("PCOUNT", 0)))
+        size = abs(cards["BITPIX"]) // 8 * (count + abs(cards.get("PCOUNT") or 0))
         start = stream.seek(stream.tell() + size + -size % FITS_BLOCK)
         if stream.read(8) != b"XTENSION":
             raise ValueError("it holds no image, or is truncated before it")
@@ -104,13 +107,27 @@ def _read_cards(stream: Stream) -> Cards:
     cards: Cards = {}
     for card in header.cards:
         card.verify("silentfix+ignore")
-        try:
+        value = None
+        with suppress(fits.VerifyError):
             value = card.value
-        except fits.VerifyError:
-            continue
-        if isinstance(value, str | int | float):
-            cards.setdefault(card.keyword, value)
+        if cards.get(card.keyword) is None:
+            cards[card.keyword] = value if isinstance(value, str | int | float) else None
     return cards
+
+
+def _check_values(cards: Cards, layout: AxisLayout) -> None:
+    """The standard's defaults would give pixels of 1°, or bands of 1 Hz."""
+    for role, axis in layout.axis_of.items():
+        number = axis + 1
+        needed = [f"CRVAL{number}"] * (role != "stokes" or layout.length(role) > 1)
+        if layout.length(role) > 1:
+            scale = f"CDELT{number}"
+            if any(re.fullmatch(rf"CD{number}_\d", keyword) for keyword in cards):
+                scale = f"CD{number}_{number}"
+            needed += [scale, f"CRPIX{number}", f"PC{number}_{number}", f"CTYPE{number}"]
+        for keyword in needed:
+            if keyword in cards and cards[keyword] is None:
+                raise ValueError(f"its card {keyword} has no value")
 
 
 def _axis_lengths(cards: Cards) -> list[int]:
@@ -145,7 +162,8 @@ class _Pixels:
     def fill(self, out: np.ndarray, stokes_index: int, bands: range) -> None:
         shape = self.layout.lengths[::-1]
         axis_of = {role: len(shape) - 1 - axis for role, axis in self.layout.axis_of.items()}
-        wanted = [range(length) for length in shape]
+        # Of an axis without a role, only the first plane counts.
+        wanted = [range(n if axis in axis_of.values() else 1) for axis, n in enumerate(shape)]
         if "stokes" in axis_of:
             wanted[axis_of["stokes"]] = range(stokes_index, stokes_index + 1)
         if bands.step < 0:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from muffin_task.errors import InputError
-from muffin_task.formats.measurement_set.main_table import MeasurementSet, cells
+from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.formats.measurement_set.new_columns import NewColumn
+from muffin_task.formats.measurement_set.rows import cells
 from muffin_task.formats.measurement_set.subtables import Window
 from muffin_task.formats.tables import open_table
 

@@ -45,16 +45,18 @@ def combine(
     flags: np.ndarray,
     is_wanted: np.ndarray,
     is_filled: np.ndarray,
+    telling: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sums that a `recipe` makes of ``(row, channel, correlation)``, and their weights.
 
     The weights given may have one channel for all. Both results are 0 where a sample is not wanted,
-    flagged, without a weight or without a value. The third counts those left by the last three.
+    flagged, without a weight, without a value, or exactly zero in one of the ``telling``
+    correlations. The third counts those left by the last four.
     """
     hands = np.flatnonzero(factors)
     sums = np.zeros(is_wanted.shape, np.complex64)
     combined = np.zeros(is_wanted.shape)
-    survivors = np.zeros(3, int)
+    survivors = np.zeros(4, int)
     cells = (
         np.ascontiguousarray(values, np.result_type(values, np.complex64)),
         np.ascontiguousarray(weights),
@@ -62,13 +64,15 @@ def combine(
     )
     powers = (np.abs(factors) ** 2).astype(float)
     is_wanted = np.ascontiguousarray(is_wanted)
-    _combine(hands, factors, powers, *cells, is_wanted, is_filled, sums, combined, survivors)
+    results = sums, combined, survivors
+    _combine(hands, telling, factors, powers, *cells, is_wanted, is_filled, *results)
     return sums, combined, survivors
 
 
 @kernel
 def _combine(
     hands: np.ndarray,
+    telling: np.ndarray,
     factors: np.ndarray,
     powers: np.ndarray,
     values: np.ndarray,
@@ -80,7 +84,7 @@ def _combine(
     combined: np.ndarray,
     survivors: np.ndarray,
 ) -> None:
-    unflagged = weighted = finite = 0
+    unflagged = weighted = finite = measured = 0
     for row in range(sums.shape[0]):
         weight = 0.0  # the inverse variance of the sum
         for channel in range(sums.shape[1]):
@@ -100,6 +104,10 @@ def _combine(
             weighted += is_open
             if is_open and is_filled[row] and np.isfinite(total):
                 finite += 1
-                sums[row, channel] = total
-                combined[row, channel] = weight
-    survivors[0], survivors[1], survivors[2] = unflagged, weighted, finite
+                for hand in telling:
+                    is_open &= values[row, channel, hand] != 0
+                if is_open:
+                    measured += 1
+                    sums[row, channel] = total
+                    combined[row, channel] = weight
+    survivors[0], survivors[1], survivors[2], survivors[3] = unflagged, weighted, finite, measured

@@ -14,17 +14,26 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from muffin_task.errors import InputError
-from muffin_task.formats.measurement_set.correlations import combine, recipe
-from muffin_task.formats.measurement_set.row_selection import Columns, RowSelection
+from muffin_task.formats.measurement_set.correlations import combine
+from muffin_task.formats.measurement_set.flux_scale import FluxScale
+from muffin_task.formats.measurement_set.hands import is_empty, live_hands, with_lone_hands
+from muffin_task.formats.measurement_set.row_selection import RowSelection
+from muffin_task.formats.measurement_set.rows import (
+    Columns,
+    blocks,
+    cells,
+    in_chunks,
+    rows_in_chunk,
+)
 from muffin_task.formats.measurement_set.selection import Selection, UvRange, channels_by_item
-from muffin_task.formats.measurement_set.subtables import Subtables, Window
+from muffin_task.formats.measurement_set.setups import Setup, Setups
+from muffin_task.formats.measurement_set.subtables import Field, Subtables, Window
 from muffin_task.formats.opening import PathLike
+from muffin_task.formats.other_visibilities import describe_other
 from muffin_task.formats.tables import open_table
 
 logger = logging.getLogger(__name__)
 
-CHUNK_VALUES = 1 << 20
-_SCAN_ROWS = 1 << 18
 PREVIEW_ROWS = 2000  # of a window; they give each channel's weight to about 2%
 _STRETCHES = 2
 _SPECTRUM = "WEIGHT_SPECTRUM"
@@ -35,13 +44,14 @@ LOSSES = (
     "all selected data are flagged",
     "all unflagged data have zero weight",
     "the column {column} is not filled, or not finite; choose another with data_column",
+    "all unflagged data are exactly zero",
 )
 
 
 class Chunk(NamedTuple):
     uvw: np.ndarray  # (row, 3), in metres
     times: np.ndarray
-    fields: np.ndarray
+    setups: np.ndarray  # their codes
     antennas: np.ndarray  # (row, 2)
     values: np.ndarray  # (row, channel)
     weights: np.ndarray  # 0 where a sample must not be used
@@ -50,7 +60,7 @@ class Chunk(NamedTuple):
 
 @dataclass
 class Part:
-    """The usable rows of one field in one window."""
+    """The usable rows of one setup in one window."""
 
     rows: int = 0
     start: float = np.inf
@@ -74,17 +84,19 @@ class MeasurementSet:
 
     def __init__(self, source: PathLike, selection: Selection) -> None:
         if not is_measurement_set(source):
-            fault = "is not a Measurement Set" if os.path.lexists(source) else "does not exist"
-            raise InputError(f"{source} {fault}")
-        self.path, self._range = Path(source).expanduser(), UvRange.parse(selection.uvrange)
-        self.parts: dict[tuple[int, int], Part] = {}  # by field and data description
+            fault = describe_other(Path(source).expanduser())
+            raise InputError(f"{source} {fault if os.path.lexists(source) else 'does not exist'}")
+        self.path = Path(source).expanduser()
+        self._range = UvRange.parse(selection.uvrange)
+        self.parts: dict[tuple[int, int], Part] = {}  # by setup and data description
         self.longest = 0.0  # the longest selected baseline, in wavelengths
         self.loss = "no row matches the whole selection"  # why there are no parts
         with open_table(self.path) as main:
             self.subtables = Subtables(self.path, main)
-            start = float(np.nan_to_num(main.getcell("TIME", 0))) if main.nrows() else 0.0
-            self._rows = RowSelection(selection, self.subtables, start)
+            self._rows = RowSelection(selection, self.subtables, _first(main, "TIME"))
             self.windows, by_item = self._choose_windows(selection.spw)
+            highest = np.fmax.reduce([1.0, *(w.frequencies.max() for w in self.windows.values())])
+            self._setups = Setups(self.path, self.subtables, highest, _first(main, "INTERVAL"))
             present = self._scan(main)
             # Whether each item of the selection matches anything, by option and text.
             self.matched = self._rows.matched | {
@@ -96,8 +108,17 @@ class MeasurementSet:
             }
             self._check_frequencies()
             self._has_spectrum = _SPECTRUM in main.colnames() and self._is_filled(main, _SPECTRUM)
+            self._is_empty = False  # then its zeros are imaged
             self.column = self._choose_column(main, selection.data_column)
-        self.fields = {n: self.subtables.field(n) for n in sorted({n for n, _ in self.parts})}
+            self.scale = FluxScale(self.path, main, self.column)
+        self.setups = self._describe_setups()
+        self.fields: dict[int, Field] = {}
+        for setup in self.setups.values():
+            self.fields.setdefault(setup.number, setup.field)
+
+    def setups_of(self, rows: Any) -> np.ndarray:
+        """The codes of those rows."""
+        return self._setups.codes(rows.getcol)
 
     def chunks(
         self, window: Window, wanted: np.ndarray, stokes: str, part: float = 1.0
@@ -113,7 +134,7 @@ class MeasurementSet:
 
     def stretches(self, window: Window, wanted: np.ndarray, stokes: str) -> Iterator[Chunk]:
         """A few chunks spread over the observation."""
-        stride = 1 + self.count(window) // (_STRETCHES * _rows_in_chunk(window))
+        stride = 1 + self.count(window) // (_STRETCHES * rows_in_chunk(window))
         with open_table(self.path) as main:
             for rows in islice(self.row_groups(main, window), 0, None, stride):
                 yield self._read(rows, window, wanted, stokes)
@@ -145,7 +166,7 @@ class MeasurementSet:
         """Also gives the data descriptions of which each item takes a channel."""
         windows, by_item = {}, dict[str, set[int]]()
         for window in self.subtables.windows():
-            items = channels_by_item(text, window.number, window.frequencies, window.widths)
+            items = channels_by_item(text, window)
             for item, taken in items.items() if text else ():
                 by_item.setdefault(item, set()).update([window.description] * bool(taken.any()))
             if (chosen := np.logical_or.reduce(list(items.values()))).any():
@@ -167,17 +188,17 @@ class MeasurementSet:
             crossed = chosen & _are_baselines(columns)
             counts += chosen.sum(), crossed.sum()
             usable = np.flatnonzero(crossed & ~columns("FLAG_ROW"))
-            keys = columns("FIELD_ID")[usable].astype(int) << 32 | descriptions[usable]
-            order = np.argsort(keys, kind="stable")
-            for rows in np.split(usable[order], np.flatnonzero(np.diff(keys[order])) + 1):
-                if len(rows):
-                    self._add_part(columns, rows)
+            keys = np.stack([descriptions[usable], self._setups.codes(columns)[usable]])
+            order = np.lexsort(keys)
+            starts = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
+            for group in np.split(order, starts) if len(order) else ():
+                description, code = keys[:, group[0]].tolist()
+                self._add_part((code, description), columns, usable[group])
         if counts[0]:
             self.loss = LOSSES[2 if counts[1] and not self.parts else 0]
         return present
 
-    def _add_part(self, columns: Columns, rows: np.ndarray) -> None:
-        key = int(columns("FIELD_ID")[rows[0]]), int(columns("DATA_DESC_ID")[rows[0]])
+    def _add_part(self, key: tuple[int, int], columns: Columns, rows: np.ndarray) -> None:
         part, times = self.parts.setdefault(key, Part()), np.nan_to_num(columns("TIME")[rows])
         part.rows += len(rows)
         part.start, part.end = min(part.start, times.min()), max(part.end, times.max())
@@ -186,8 +207,16 @@ class MeasurementSet:
         part.scans.update(np.unique(columns("SCAN_NUMBER")[rows]).tolist())
         per_metre = float(self.windows[key[1]].frequencies.max()) / speed_of_light
         metres = np.hypot(*columns("UVW")[rows, :2].T)
-        limit = self._range.longest * (1 if self._range.in_wavelengths else per_metre)
-        self.longest = max(self.longest, min(metres.max() * per_metre, limit))
+        longest = min(metres.max() * per_metre, self._range.longest(per_metre))
+        self.longest = max(self.longest, longest)
+
+    def _describe_setups(self) -> dict[int, Setup]:
+        starts: dict[int, float] = {}  # by field
+        for (code, _), part in self.parts.items():
+            number = self._setups.field_of(code)
+            starts[number] = min(starts.get(number, np.inf), part.start)
+        codes = sorted({code for code, _ in self.parts})
+        return {n: self._setups.describe(n, starts[self._setups.field_of(n)]) for n in codes}
 
     def _check_frequencies(self) -> None:
         for window in self.windows.values():
@@ -213,24 +242,18 @@ class MeasurementSet:
         description = main.getcoldesc(found[0])
         if description["valueType"] not in ("complex", "dcomplex") or not description.get("ndim"):
             raise InputError(f"the column {found[0]} of {self.path} holds no visibilities")
-        if self.parts and not self._has_values(main, found[0]):
-            if wanted or len(found) == 1:
-                logger.warning("the column %s of %s is empty", found[0], self.path)
-            else:
-                logger.warning("%s of %s is empty, so DATA is imaged", found[0], self.path)
-                return found[1]
-        return found[0]
-
-    def _has_values(self, main: Any, name: str) -> bool:
-        """In the selection, unless all of that is flagged."""
-        is_flagged = True
-        for window in self.windows.values():
-            for rows in self.row_groups(main, window):
-                values, flags = (cells(rows, n, window.channels, window)[0] for n in (name, "FLAG"))
-                if ((np.abs(values) > 0) & (flags == 0)).any():
-                    return True
-                is_flagged &= bool(flags.all())
-        return is_flagged
+        groups = partial(self.row_groups, main)
+        name = found[0]
+        live = live_hands(self.windows, groups, name, self._has_spectrum)
+        if is_empty(live) and not wanted and len(found) > 1:
+            logger.warning("%s of %s is empty, so DATA is imaged", name, self.path)
+            name = found[1]
+            live = live_hands(self.windows, groups, name, self._has_spectrum)
+        if is_empty(live):
+            logger.warning("the column %s of %s is empty", name, self.path)
+            self._is_empty = True
+        self.windows |= with_lone_hands(self.windows, live, self.path)
+        return name
 
     def _read(self, rows: Any, window: Window, wanted: np.ndarray, stokes: str) -> Chunk:
         columns = cache(rows.getcol)
@@ -251,53 +274,21 @@ class MeasurementSet:
         is_wanted = np.broadcast_to(is_wanted, values.shape[:2])
         survivors = [is_baseline.sum() * len(wanted), np.count_nonzero(is_wanted)]
         is_wanted = is_wanted & ~columns("FLAG_ROW")[:, None]
-        factors = recipe(window.correlations, stokes)
-        values, weights, later = combine(factors, values, weights, flags, is_wanted, is_filled)
+        # Calibration leaves zeros where it had no solution. Cross-hands may truly have none.
+        telling = np.flatnonzero(window.recipe("I") * (not self._is_empty))
+        values, weights, later = combine(
+            window.recipe(stokes), values, weights, flags, is_wanted, is_filled, telling
+        )
+        if np.any((janskys := self.scale.janskys(window, wanted)) != 1):
+            values *= janskys.astype(np.float32)
+            weights /= janskys**2
         antennas = np.column_stack([columns("ANTENNA1"), columns("ANTENNA2")])
-        described = uvw, columns("TIME"), columns("FIELD_ID"), antennas
+        described = uvw, columns("TIME"), self._setups.codes(columns), antennas
         return Chunk(*described, values, weights, np.array([*survivors, *later]))
 
 
-def blocks(main: Any) -> Iterator[tuple[int, Columns]]:
-    """The first row and the columns of each block of rows."""
-    for start in range(0, main.nrows(), _SCAN_ROWS):
-        yield start, cache(partial(main.getcol, startrow=start, nrow=_SCAN_ROWS))
-
-
-def in_chunks(main: Any, numbers: np.ndarray, window: Window) -> Iterator[Any]:
-    """Those rows of one window, as tables of a size that can be read at once."""
-    most = _rows_in_chunk(window)
-    for first in range(0, len(numbers), most):
-        with main.selectrows(numbers[first : first + most]) as rows:
-            yield rows
-
-
-def _rows_in_chunk(window: Window) -> int:
-    return max(1, CHUNK_VALUES // (window.cell_shape[0] * window.cell_shape[1] + 8))
-
-
-def cells(
-    rows: Any, name: str, channels: np.ndarray, window: Window
-) -> tuple[np.ndarray, np.ndarray]:
-    """``(row, channel, correlation)``, and which rows have the cell. The others are zero."""
-    corners = [int(channels[0]), 0], [int(channels[-1]), window.cell_shape[1] - 1]
-    with suppress(RuntimeError):
-        span = rows.getcolslice(name, *corners)
-        if span.shape[1] > len(channels):
-            span = span[:, channels - channels[0]]
-        return span, np.ones(len(span), bool)
-    # The name is that of a column, but only a plain one may enter a query.
-    if name.isidentifier():
-        is_there = np.array(rows.calc(f"isdefined({name})"), bool)
-    else:
-        is_there = np.array([rows.iscelldefined(name, row) for row in range(rows.nrows())])
-    values = np.zeros((len(is_there), len(channels), window.cell_shape[1]), np.float32)
-    if is_there.any():
-        with rows.selectrows(np.flatnonzero(is_there)) as filled:
-            span = filled.getcolslice(name, *corners)
-        values = values.astype(span.dtype)
-        values[is_there] = span[:, channels - channels[0]]
-    return values, is_there
+def _first(main: Any, column: str) -> float:
+    return float(np.nan_to_num(main.getcell(column, 0))) if main.nrows() else 0.0
 
 
 def _are_baselines(columns: Columns) -> np.ndarray:

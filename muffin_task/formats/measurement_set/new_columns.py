@@ -8,6 +8,7 @@ import itertools
 import logging
 import os
 import shutil
+import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -17,15 +18,17 @@ from typing import Any
 import numpy as np
 
 from muffin_task.errors import InputError
-from muffin_task.formats.measurement_set.main_table import MeasurementSet, blocks, cells, in_chunks
+from muffin_task.formats.measurement_set.main_table import MeasurementSet
+from muffin_task.formats.measurement_set.rows import blocks, cells, in_chunks
 from muffin_task.formats.measurement_set.subtables import Window
-from muffin_task.formats.tables import open_table
+from muffin_task.formats.tables import open_table, selected
 from muffin_task.runtime.ranks import Ranks
 from muffin_task.runtime.signals import deferring_signals
 
 logger = logging.getLogger(__name__)
 
 _TILE = (4, 16, 512)  # correlations, channels and rows
+_HEADER_GROWTH = 1 << 14  # bytes, that a new column adds at most
 _SEPARABLE = ("StandardStMan",)  # storage managers that can give up one column of several
 
 # From a table of some rows, and their (row, channel, correlation) values so far, to the new ones.
@@ -122,6 +125,7 @@ class NewColumn(ABC):
     def _check_writable(self, path: Path) -> None:
         if not all(os.access(part, os.W_OK) for part in (path, *path.glob("table.*"))):
             raise InputError(f"cannot save {self.what}: {path} is read-only")
+        self._check_room(path)
         with open_table(path) as table:
             is_busy = table.ismultiused(False)
         try:
@@ -131,9 +135,17 @@ class NewColumn(ABC):
             cause = f"another process has {path} locked" if is_busy else error
             raise InputError(f"cannot save {self.what}: {cause}") from error
 
+    def _check_room(self, path: Path) -> None:
+        """casacore aborts the process if it cannot write a table's header as it closes it."""
+        try:
+            with tempfile.TemporaryFile(dir=path) as probe:
+                probe.write(bytes((path / "table.dat").stat().st_size + _HEADER_GROWTH))
+        except OSError as error:
+            raise InputError(f"cannot save {self.what} in {path}: {error.strerror}") from error
+
     def _check_rows(self) -> None:
         """A concatenation of references does not tell where its rows are stored."""
-        with open_table(self.ms.path) as main, main.selectrows([main.nrows() - 1]) as last:
+        with open_table(self.ms.path) as main, selected(main, [main.nrows() - 1]) as last:
             row = int(last.rownumbers()[0])
             index = int(np.searchsorted(self._starts, row, "right")) - 1
             with open_table(self.stores[index]) as store:

@@ -1,24 +1,17 @@
 """Selections of rows by field, time, scan, antenna and intent, in CASA's notation."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
-from fnmatch import fnmatchcase
 
 import numpy as np
 
 from muffin_task.errors import InputError
-from muffin_task.formats.casa_spelling import MJD_ZERO
-from muffin_task.formats.measurement_set.selection import Selection, run_of
+from muffin_task.formats.measurement_set.antenna_selection import Baselines
+from muffin_task.formats.measurement_set.names import items_of, matching, run_of
+from muffin_task.formats.measurement_set.rows import Columns
+from muffin_task.formats.measurement_set.selection import Selection
 from muffin_task.formats.measurement_set.subtables import Subtables
-
-Columns = Callable[[str], np.ndarray]  # of some rows of the main table, by name
-
-_DAY = 86400
-_MOMENT = re.compile(
-    r"(?:(\d{4})[/-](\d\d?)[/-](\d\d?)(?:[/T ]|$))?(?:(\d\d?):(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?"
-)
+from muffin_task.formats.measurement_set.time_selection import TimeRange
 
 
 @dataclass(frozen=True)
@@ -36,20 +29,27 @@ class RowSelection:
         """``start`` is the time of the first row, whose date serves where none is given."""
         self._items: list[_Item] = []
         if selection.field:
-            self._items += _fields(selection.field, subtables.column("FIELD", "NAME"))
+            self._items += _fields(selection.field, subtables)
         if selection.timerange:
-            self._items += [_times(text, start) for text in _split(selection.timerange)]
+            self._items += [_times(text, start) for text in items_of(selection.timerange)]
         if selection.scan:
-            self._items += map(_scans, _split(selection.scan))
-        if selection.antenna:
-            self._items += _antennas(selection.antenna, subtables.column("ANTENNA", "NAME"))
+            self._items += map(_scans, items_of(selection.scan))
         if selection.intent:
             self._items += _intents(selection.intent, subtables.column("STATE", "OBS_MODE"))
         # Whether each item has matched any row so far, by option and text.
         self.matched = {(item.option, item.text): False for item in self._items}
+        self._baselines = None
+        if selection.antenna:
+            self._baselines = Baselines(selection.antenna, subtables)
+            self.matched |= {("antenna", word): False for word in self._baselines.words}
 
     def admits(self, columns: Columns) -> np.ndarray:
-        allowed, by_option = np.ones(len(columns("FIELD_ID")), bool), dict[str, np.ndarray]()
+        allowed = np.ones(len(columns("FIELD_ID")), bool)
+        if self._baselines is not None:
+            ends = columns("ANTENNA1"), columns("ANTENNA2")
+            allowed = self._baselines.takes(*ends)
+            self.matched |= {("antenna", word): True for word in self._baselines.words_among(*ends)}
+        by_option: dict[str, np.ndarray] = {}
         for item in self._items:
             taken = item.takes(columns)
             self.matched[item.option, item.text] |= bool(taken.any())
@@ -60,27 +60,23 @@ class RowSelection:
         return np.logical_and.reduce([allowed, *by_option.values()])
 
 
-def _split(text: str, mark: str = ",") -> list[str]:
-    return [item.strip() for item in text.split(mark) if item.strip()] or [text]
+def fields_named(word: str, subtables: Subtables) -> list[int]:
+    """A number is a row, and a name only if there is no such row. A name may also be a code."""
+    names, codes = ([str(x) for x in subtables.column("FIELD", name)] for name in ("NAME", "CODE"))
+    rows = [row for row in range(len(names)) if row in run_of(word)]
+    return rows or matching(word, names) or [row for row, code in enumerate(codes) if code == word]
 
 
 def _among(column: str, numbers: Sequence[int]) -> Callable[[Columns], np.ndarray]:
     return lambda columns: np.isin(columns(column), numbers)
 
 
-def _wildcards(name: str, pattern: str) -> bool:
-    return fnmatchcase(name, pattern.replace("[", "[[]"))
-
-
-def _fields(text: str, names: Sequence[str]) -> Iterator[_Item]:
-    """A name may hold commas, digits or stars: an exact match comes first."""
-    for item in [text] if text in names else _split(text):
+def _fields(text: str, subtables: Subtables) -> Iterator[_Item]:
+    """A name may hold commas or start with a !, so an exact match comes first."""
+    names = subtables.column("FIELD", "NAME")
+    for item in [text] if text in names else items_of(text):
         excludes = item.startswith("!") and item not in names
-        word = item[excludes:].strip()
-        numbers = [n for n, name in enumerate(names) if name == word]
-        if not numbers or word.isdecimal():
-            run = run_of(word)
-            numbers += [n for n, name in enumerate(names) if n in run or _wildcards(name, word)]
+        numbers = fields_named(item[excludes:].strip(), subtables)
         yield _Item("field", item, _among("FIELD_ID", numbers), excludes)
 
 
@@ -93,74 +89,17 @@ def _scans(text: str) -> _Item:
 
 
 def _intents(text: str, modes: Sequence[str]) -> Iterator[_Item]:
-    for item in _split(text):
-        pattern = (item if "*" in item else f"*{item}*").upper()
-        states = [
-            state
-            for state, mode in enumerate(modes)
-            if any(_wildcards(part, pattern) for part in mode.upper().split(","))
-        ]
-        yield _Item("intent", item, _among("STATE_ID", states))
-
-
-def _antennas(text: str, names: Sequence[str]) -> Iterator[_Item]:
-    """A takes every baseline of A, A&B those between the two lists, and A& those within A."""
-
-    def numbers(words: Sequence[str]) -> list[int]:
-        found: list[int] = []
-        for word in words:
-            # As in CASA, a name that is a number comes before that row.
-            named = [n for n, name in enumerate(names) if _wildcards(name.upper(), word.upper())]
-            found += named or run_of(word)[: len(names)]
-        return found
-
-    def between(ones: list[int], others: list[int]) -> Callable[[Columns], np.ndarray]:
-        def takes(of: Columns) -> np.ndarray:
-            ends = of("ANTENNA1"), of("ANTENNA2")
-            forth, back = (np.isin(a, ones) & np.isin(b, others) for a, b in (ends, ends[::-1]))
-            return forth | back
-
-        return takes
-
-    for part in _split(text, ";"):
-        excludes = part.startswith("!")
-        left, *right = re.split(r"&+", part.removeprefix("!"), maxsplit=1)
-        ones = [word.removeprefix("!") for word in _split(left)]
-        others = ["*"] if not right else _split(right[0]) if right[0].strip() else ones
-        # An item for each word, so that a misspelt one is named.
-        for word, given in zip(ones, _split(left), strict=True):
-            takes = between(numbers([word]), numbers(others))
-            yield _Item("antenna", word, takes, excludes or given != word)
-        for word in others if right else ():
-            yield _Item("antenna", word, between(numbers([word]), numbers(ones)), excludes)
+    """A state has several intents. A plain word may be any part of one."""
+    listed = [
+        (state, intent) for state, mode in enumerate(modes) for intent in {mode, *mode.split(",")}
+    ]
+    intents = [intent for _, intent in listed]
+    for item in items_of(text):
+        found = matching(item, intents) or matching(f"*{item}*", intents)
+        states = [state for state in range(len(modes)) if state in run_of(item)]
+        yield _Item("intent", item, _among("STATE_ID", states or [listed[n][0] for n in found]))
 
 
 def _times(text: str, start: float) -> _Item:
-    def seconds(moment: str, near: float) -> float:
-        if not (match := _MOMENT.fullmatch(moment.strip())) or not match[0]:
-            raise ValueError
-        midnight = near // _DAY * _DAY
-        if match[1]:
-            midnight = (datetime(*map(int, match.groups()[:3])) - MJD_ZERO) / timedelta(seconds=1)  # type: ignore[arg-type]
-        return midnight + float(np.dot([float(n or 0) for n in match.groups()[3:]], [3600, 60, 1]))
-
-    try:
-        if text.startswith(("<", ">")):
-            limit = seconds(text[1:], start)
-            first, last = (-np.inf, limit) if text[0] == "<" else (limit, np.inf)
-        else:
-            before, *after = re.split(r"([~+])", text, maxsplit=1)
-            first = last = seconds(before, start)
-            if after:
-                last = seconds(after[1], first) if after[0] == "~" else first + seconds(after[1], 0)
-                last += _DAY * (last < first)  # over midnight
-    except ValueError:
-        raise InputError(
-            f"timerange must be like 09:14:00~09:54:00 or >2024/03/01/22:30:00, not {text!r}"
-        ) from None
-
-    def takes(of: Columns) -> np.ndarray:
-        slack = of("INTERVAL") / 2 if first == last else 1e-3
-        return (of("TIME") >= first - slack) & (of("TIME") <= last + slack)
-
-    return _Item("timerange", text, takes)
+    span = TimeRange.parse(text, start)
+    return _Item("timerange", text, lambda of: span.takes(of("TIME"), of("INTERVAL")))

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from muffin_task.errors import InputError
+from muffin_task.formats.measurement_set.correlations import recipe
 from muffin_task.formats.tables import open_table
 
 # As FITS names them, in the order of casacore's numbers.
@@ -37,6 +39,34 @@ class Window:
     frame: str  # blank if undefined
     correlations: tuple[int, ...]
     cell_shape: tuple[int, int]  # all channels, all correlations
+    name: str
+    extent: tuple[float, float]  # the frequencies of the outermost of all channels
+    dead: tuple[int, ...] = ()  # the correlations that have no usable sample
+
+    @property
+    def spacing(self) -> float:
+        """The least between two channels. Some writers give widths that are larger."""
+        return float(np.diff(np.unique(self.frequencies)).min(initial=np.inf))
+
+    @cached_property
+    def resolution(self) -> float:
+        return min(float(np.median(self.widths)), self.spacing)
+
+    def recipe(self, stokes: str) -> np.ndarray:
+        """The sum of the correlations that gives it; all zero if none does."""
+        return recipe([kind * (kind not in self.dead) for kind in self.correlations], stokes)
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """A direction that is a polynomial in time."""
+
+    terms: np.ndarray  # (power, 2)
+    epoch: float
+
+    def at(self, times: np.ndarray | float) -> np.ndarray:
+        """The longitudes and the latitudes."""
+        return np.polynomial.polynomial.polyval(np.subtract(times, self.epoch), self.terms)
 
 
 @dataclass(frozen=True)
@@ -45,8 +75,9 @@ class Field:
     centre: tuple[float, float]  # of phase, in radians
     aim: tuple[float, float]  # of the dishes
     frame: str
-    is_moving: bool
+    is_moving: bool  # by an ephemeris
     source: int
+    course: Course | None = None  # of the phase centre, if that is not constant
 
 
 class Subtables:
@@ -90,21 +121,41 @@ class Subtables:
                 code = spectra.getcell("MEAS_FREQ_REF", number)
                 frame = dict(enumerate(_SPECTRAL_FRAMES)).get(code, "")
                 channels, shape = np.arange(len(frequencies)), (len(frequencies), len(types))
+                if not 0 < len(frequencies) == len(widths):
+                    raise InputError(f"window {number} of {self._path} has no list of channels")
+                name = str(_cell(spectra, "NAME", number, ""))
+                extent = float(frequencies.min()), float(frequencies.max())
                 yield Window(
-                    description, number, channels, frequencies, widths, frame, types, shape
-                )
+                    description, number, channels, frequencies, widths, frame, types, shape, name,
+                    extent,
+                )  # fmt: skip
 
-    def field(self, row: int) -> Field:
+    def field(self, row: int, time: float | None = None) -> Field:
+        """As it was at that time, or else at its own."""
         with self._open("FIELD") as table:
-            centre, frame = _direction(table, "PHASE_DIR", row)
-            if centre is None:
+            course, frame = _course(table, "PHASE_DIR", row)
+            if course is None:
                 raise InputError(f"field {row} of {self._path} has no phase centre")
             # Shifting the phases leaves the delay centre where the dishes pointed.
-            aim, aim_frame = _direction(table, "DELAY_DIR", row)
-            aim = aim if aim is not None and any(aim) and aim_frame == frame else centre
+            aims, aim_frame = _course(table, "DELAY_DIR", row)
+            if aims is None or not aims.terms.any() or aim_frame != frame:
+                aims = course
+            moment = course.epoch if time is None else time
+            centre, aim = (tuple(one.at(moment).tolist()) for one in (course, aims))
             is_moving = _cell(table, "EPHEMERIS_ID", row, -1) >= 0
             name, source = table.getcell("NAME", row), table.getcell("SOURCE_ID", row)
-            return Field(name, centre, aim, frame, is_moving, source)
+            drift = course if course.terms[1:].any() else None
+            return Field(name, centre, aim, frame, is_moving, source, drift)
+
+    def positions(self) -> np.ndarray:
+        """``(antenna, 3)`` in metres; NaN where none is given."""
+        listed = self.column("ANTENNA", "POSITION")
+        known = [place if np.shape(place) == (3,) else np.full(3, np.nan) for place in listed]
+        return np.reshape(known, (-1, 3))
+
+    def telescopes(self) -> list[str]:
+        """Of each observation."""
+        return [str(name or "").strip() for name in self.column("OBSERVATION", "TELESCOPE_NAME")]
 
     def rest_frequencies(self, source: int, windows: set[int]) -> list[float]:
         """That of the first line listed for each of those spectral windows."""
@@ -124,15 +175,20 @@ def _cell(table: Any, column: str, row: int, absent: Any = None) -> Any:
     return table.getcell(column, row) if is_there else absent
 
 
-def _direction(table: Any, column: str, row: int) -> tuple[tuple[float, float] | None, str]:
+def frame_of(table: Any, column: str, row: int) -> str:
+    measure = table.getcolkeywords(column).get("MEASINFO", {})
+    if "VarRefCol" not in measure:
+        return measure.get("Ref", "J2000")
+    code = table.getcell(measure["VarRefCol"], row)
+    names = zip(measure.get("TabRefCodes", ()), measure.get("TabRefTypes", ()), strict=True)
+    return dict(names).get(code, code)
+
+
+def _course(table: Any, column: str, row: int) -> tuple[Course | None, str]:
     values = _cell(table, column, row)
     if values is None or np.size(values) < 2 or not np.isfinite(values).all():
         return None, ""
-    measure = table.getcolkeywords(column).get("MEASINFO", {})
-    frame = measure.get("Ref", "J2000")
-    if "VarRefCol" in measure:
-        frame = table.getcell(measure["VarRefCol"], row)
-        names = zip(measure.get("TabRefCodes", ()), measure.get("TabRefTypes", ()), strict=True)
-        frame = dict(names).get(frame, frame)
-    longitude, latitude = np.ravel(values)[:2].tolist()
-    return (longitude, latitude), frame
+    count = 1 + min(max(_cell(table, "NUM_POLY", row, 0), 0), np.size(values) // 2 - 1)
+    terms = np.ravel(values)[: 2 * count].reshape(count, 2)
+    epoch = float(np.nan_to_num(_cell(table, "TIME", row, 0.0)))
+    return Course(terms, epoch), frame_of(table, column, row)

@@ -5,6 +5,8 @@ degrees without ``coord=`` for pixels, makes a box on the sky too wide by 1 / co
 exponents in sizes and spaces before units.
 """
 
+import difflib
+import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -19,6 +21,9 @@ from muffin_task.errors import InputError
 from muffin_task.formats.casa_spelling import casa_angle
 from muffin_task.formats.cube import Cube
 from muffin_task.formats.regions.region import Region, blaming, covered, sky_of
+from muffin_task.formats.regridding import band_edges
+
+logger = logging.getLogger(__name__)
 
 _FRAMES = {
     **dict.fromkeys(("J2000", "FK5"), "fk5"),
@@ -29,6 +34,11 @@ _FRAMES = {
     "ECLIPTIC": "barycentricmeanecliptic",
 }
 _ANNOTATIONS = ("line", "vector", "text", "symbol")
+_DECIDING = ("coord", "range", "corr")
+_COSMETIC = (
+    "frame", "veltype", "restfreq", "linewidth", "linestyle", "symsize", "symthick", "color",
+    "font", "fontsize", "fontstyle", "usetex", "label", "labelpos", "labelcolor", "labeloff",
+)  # fmt: skip
 _KEYWORD = re.compile(r"\b(\w+)\s*=\s*(\[[^\]]*\]|\"[^\"]*\"|'[^']*'|[^,\s]*)")
 _BARE_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 _EDGE = 1e-6  # pixels; in CASA a centre on the boundary is inside, and in the library it is not
@@ -47,12 +57,13 @@ def read_regions(lines: Sequence[str], cube: Cube, source: str) -> Iterator[Regi
             sign, name, arguments, rest = _split(line)
             if name in _ANNOTATIONS:
                 continue
-            keywords = shared | _keywords(rest)
+            own = _keywords(rest)
+            keywords = shared | own
             try:
                 shapes = _SHAPES[name](_Plane(cube, keywords.get("coord")), *arguments)
             except _BeyondHorizonError:
                 shapes = []
-            windows, label = covered(shapes, cube), _keywords(rest).get("label", "")
+            windows, label = covered(shapes, cube), own.get("label", "")
             label = label[1:-1] if label.startswith(("'", '"')) else label
             region = Region(number, windows, _bands(keywords, cube), sign != "-", label)
         yield region
@@ -199,7 +210,13 @@ def _split(line: str) -> tuple[str, str, list[Any], str]:
 
 
 def _keywords(text: str) -> dict[str, str]:
-    return {name.lower(): value for name, value in _KEYWORD.findall(text)}
+    """One that is nearly a name which changes the region is taken for a slip."""
+    keywords = {name.lower(): value for name, value in _KEYWORD.findall(text)}
+    for name in keywords.keys() - {*_DECIDING, *_COSMETIC}:
+        if meant := difflib.get_close_matches(name, _DECIDING, 1):
+            raise InputError(f"there is no keyword {name}; did you mean {meant[0]}?")
+        logger.warning("the regions' keyword %s is unknown, and passed over", name)
+    return keywords
 
 
 def _bands(keywords: dict[str, str], cube: Cube) -> np.ndarray:
@@ -215,17 +232,8 @@ def _bands(keywords: dict[str, str], cube: Cube) -> np.ndarray:
     if cube.frequencies is None or not all(end.endswith("Hz") for end in ends):
         raise InputError("its range must have the unit chan, or a unit of the image's frequencies")
     limits = [units.Quantity(end).to_value("Hz") for end in ends]
-    lower, upper = _band_edges(cube.frequencies, cube.coordinates.spectral.axis_cards.get("CDELT"))
+    lower, upper = band_edges(cube)
     return (min(limits) < upper) & (lower <= max(limits))
-
-
-def _band_edges(frequencies: np.ndarray, lone_width: float | None) -> np.ndarray:
-    """``(2, band)``. A band reaches halfway to its neighbours."""
-    order = np.argsort(frequencies)
-    gaps = np.diff(frequencies[order]) if len(order) > 1 else np.abs([lone_width or 1.0])
-    gaps = np.concatenate([gaps[:1], gaps, gaps[-1:]])
-    place = np.argsort(order)
-    return np.array([frequencies - gaps[place] / 2, frequencies + gaps[place + 1] / 2])
 
 
 def _turn(text: str) -> Angle:

@@ -56,6 +56,7 @@ def run_trials(task: Task, first: Cycle, result: Result, pause: Pause) -> Iterat
         noise, outskirts = NoiseSource(observation, result), _outskirts(observation, result)
         extra = cold_zeros(outskirts.shape, outskirts.dtype)  # of each sky, beyond the model
         for number in range(TRIALS + 1):
+            pause(0)  # a sky of components alone has no iteration that would
             seed = (TRIALS + 1) * (task.settings.seed + 1) + number
             texture = _texture(observation, result.components, seed)
             for band, model in enumerate(result.diffuse):
@@ -67,7 +68,7 @@ def run_trials(task: Task, first: Cycle, result: Result, pause: Pause) -> Iterat
             muffin.resume(Snapshot(findings=deepcopy(findings), weights=weights, noise=levels))
             with quietly():
                 found = muffin.run(replace(cycle, residual=data), lambda _: pause(0))
-            findings = findings or found._findings  # a resumed run has lost its own
+            findings = findings or found._findings  # another version's result has none
             noise.learn_from(found.residual)
             for band, model in enumerate(result.diffuse):
                 extra[band] = found.diffuse[band] - model - extra[band]

@@ -21,7 +21,7 @@ from muffin_task.visibilities.choice.first_look import (
     holding_sources,
     resolving_lines,
 )
-from muffin_task.visibilities.dataset import Dataset, cell_for
+from muffin_task.visibilities.dataset import Dataset, cell_for, widest_image
 from muffin_task.visibilities.fourier.gridding import ARCSEC
 from muffin_task.visibilities.spectral.bands import group_channels
 from muffin_task.visibilities.spectral.spectral_frame import channels_of
@@ -32,6 +32,7 @@ _WIDEST_BAND = 0.25
 # Sparse coverage has high sidelobes everywhere. Far out the w term changes them, and a fit of the
 # difference is slow and false.
 _SPARSE_SIZE = 256
+_LEAST_SIZE = 8
 _BROADEST = 3  # fringes of the shortest baseline, which hold any emission that it sees
 _FLAT = 0.01  # in ln ν; across less a continuum changes by under 1%, and needs no slope
 
@@ -73,6 +74,7 @@ def _grid(imaging: Imaging, reach: float, coverage: Coverage, is_sized: bool) ->
     def with_cell(cell: float) -> Imaging:
         wanted = min(2 * reach / cell, largest)
         size = next(n for n in SIZES if n >= wanted)
+        size = min(size, max(widest_image(cell), _LEAST_SIZE))
         return replace(imaging, cell=cell, imsize=imaging.imsize if is_sized else (size,))
 
     cell = imaging.cell or cell_for(coverage.longest)
@@ -91,7 +93,9 @@ def _grid(imaging: Imaging, reach: float, coverage: Coverage, is_sized: bool) ->
     chosen = with_cell(cell)
     if not is_sized and (size := chosen.imsize[0]) < USUAL_SIZE:
         reason = f"the primary beam ends {reach:.3g} arcsec from the centre"
-        if 2 * reach > size * cell:
+        if size >= widest_image(cell):
+            reason = "the image holds the whole sky"
+        elif 2 * reach > size * cell:
             reason = "the coverage is too sparse for a larger image"
         reasons.append(f"{reason}, so imsize is {size}")
     return Choice(chosen, reasons)

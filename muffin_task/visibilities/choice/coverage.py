@@ -13,7 +13,12 @@ from muffin_task.sky import Beam, fit_beams
 from muffin_task.visibilities.dataset import Dataset
 from muffin_task.visibilities.fourier.gridding import ARCSEC, Gridder
 from muffin_task.visibilities.holding.weighting import Weighting
-from muffin_task.visibilities.spectral.bands import DEFAULT_COUNT, Bands, group_channels
+from muffin_task.visibilities.spectral.bands import (
+    DEFAULT_COUNT,
+    Bands,
+    distinct_channels,
+    group_channels,
+)
 from muffin_task.visibilities.spectral.spectral_frame import channels_of
 
 _MOST_SAMPLES = 1 << 18  # that are read
@@ -68,7 +73,7 @@ class Coverage:
     def beams(self, imaging: Imaging, cell: float) -> list[Beam]:
         """In pixels of ``cell`` arcseconds, for its bands or, if they are many, the usual."""
         count = imaging.nchan if (imaging.nchan or 0) < DEFAULT_COUNT else None
-        channels = len(np.unique(self._channels[0]))
+        channels = len(distinct_channels(*self._channels)[0])
         bands = group_channels(*self._channels, count and min(count, channels))
         sampled = self._sampled
         bandwidth = 2 * np.ptp(self._channels[0]) / (bands.lower[0] + bands.upper[-1])

@@ -16,11 +16,12 @@ from muffin_task.formats.opening import PathLike
 from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import Team
-from muffin_task.visibilities.dataset import Dataset
+from muffin_task.visibilities.dataset import Dataset, widest_image
 from muffin_task.visibilities.fourier.gridding import ARCSEC
 from muffin_task.visibilities.holding.spool import Spool
 from muffin_task.visibilities.imager import Imager
 from muffin_task.visibilities.samples import Samples
+from muffin_task.visibilities.spectral.bands import distinct_channels
 from muffin_task.visibilities.spectral.spectral_frame import channels_of
 
 SIZES = (64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
@@ -33,6 +34,7 @@ _LINE_BANDS = range(16, 257)  # with fewer, a line cannot be told from a bending
 _SIGNIFICANT = 8.0  # σ
 _FAINTEST_SOURCE, _FAINTEST_LINE = 0.02, 0.1  # of the peak; less may be an error of the look
 _CLEAN_STEPS, _CLEAN_GAIN = 500, 0.5
+_WIDEST = 0.6  # radians; across more, the w term leaves no one PSF to clean a look with
 _AROUND = 48  # pixels
 _MARGIN = 0.95  # of the image, within which the sources must lie
 
@@ -48,15 +50,14 @@ def holding_sources(sources: Sequence[PathLike], imaging: Imaging, team: Team) -
     cell, bands, least = dataset.cell, len(dataset.bands.frequencies), imaging.shape[0]
     # A table may misstate the dishes, and a simulation have no primary beam.
     span = max(2 * dataset.reach, USUAL_SIZE * cell)
-    # The look's PSF, of twice its size, must fit on the sky.
-    span = min(span, SIZES[-1] * cell, 0.6 / ARCSEC)
+    span = min(span, SIZES[-1] * cell, _WIDEST / ARCSEC)
     side = min(_WIDE_LOOK, 2 * math.ceil(span / cell / 2))
     if side <= least or not (look := _look(sources, imaging, side, span / side, 1, team)):
         return Choice(imaging, [])
     offset = float(_farthest_source(look) * span / side)
     if (needed := 2 * offset / cell / _MARGIN) <= least:
         return Choice(imaging, [])
-    allowed = [n for n in SIZES if n**2 * bands <= MOST_VOXELS and n * cell * ARCSEC < 0.7]
+    allowed = [n for n in SIZES if n**2 * bands <= MOST_VOXELS and n <= widest_image(cell)]
     size = max(next((n for n in allowed if n >= needed), max(allowed, default=least)), least)
     reason = f"there are sources up to {offset:.3g} arcsec from the centre, so imsize is {size}"
     reason += f"; it would take {math.ceil(needed)} to hold them all" * (size < needed)
@@ -88,7 +89,8 @@ def resolving_lines(sources: Sequence[PathLike], imaging: Imaging, team: Team) -
     """A band for each channel, if the spectrum has a line."""
     dataset = Dataset(sources, imaging)
     frequencies, widths = channels_of(dataset.sets)
-    channels, most = len(np.unique(frequencies)), MOST_VOXELS // math.prod(imaging.shape)
+    channels = len(distinct_channels(frequencies, widths)[0])
+    most = MOST_VOXELS // math.prod(imaging.shape)
     count, span = min(channels, _LINE_BANDS[-1]), float(np.ptp(frequencies))
     if count not in _LINE_BANDS or min(count, most) <= len(dataset.bands.frequencies):
         return Choice(imaging, [])

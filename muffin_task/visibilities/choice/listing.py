@@ -59,7 +59,8 @@ def _moment(seconds: int) -> str:
 
 
 def _describe_scans(ms: MeasurementSet, field: int) -> str:
-    scans = {scan for (n, _), part in ms.parts.items() if n == field for scan in part.scans}
+    parts = (part for (code, _), part in ms.parts.items() if ms.setups[code].number == field)
+    scans = {scan for part in parts for scan in part.scans}
     return f"scan{'s' * (len(scans) > 1)} {_as_runs(scans)}"
 
 

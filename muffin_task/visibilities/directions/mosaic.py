@@ -63,10 +63,14 @@ class Mosaic:
             yield View((now * inverse).astype(gain.dtype), (slope * inverse).astype(gain.dtype))
 
     def blank(self, cube: np.ndarray) -> np.ndarray:
-        """NaN where no pointing sees."""
+        """NaN where no pointing sees, and below the horizon."""
         if not self.is_lone and self.gains is not None:
             for plane, gain in zip(cube, self.gains, strict=True):
                 plane[gain <= _BLANK] = np.nan
+        shape, cell = self._pointings.shape, self._pointings.cell
+        if np.hypot(*shape) * cell / 2 >= 1:
+            north, west = ((np.arange(n) - n // 2) * cell for n in shape)
+            cube[:, np.hypot(north[:, None], west) >= 1] = np.nan
         return cube
 
     def psf_envelope(self, band: int) -> np.ndarray:

@@ -17,12 +17,15 @@ _FRAMES |= dict.fromkeys(("B1950", "B1950_VLA", "FK4"), FK4())
 _PHASECENTER = "phasecenter must be a field's number or name, or"
 
 
-def axes(direction: Direction) -> np.ndarray:
-    """The rows are the unit vectors of u, v and w: east, north, and towards the direction."""
+def axes(direction: Direction | np.ndarray) -> np.ndarray:
+    """The rows are the unit vectors of u, v and w: east, north, and towards the direction.
+
+    Several directions add a last axis.
+    """
     (sin_x, sin_y), (cos_x, cos_y) = np.sin(direction), np.cos(direction)
     return np.array(
         [
-            [-sin_x, cos_x, 0],
+            [-sin_x, cos_x, 0 * cos_x],
             [-sin_y * cos_x, -sin_y * sin_x, cos_y],
             [cos_y * cos_x, cos_y * sin_x, sin_y],
         ]
@@ -72,8 +75,11 @@ def parse_direction(text: str, target: str, rule: str = _PHASECENTER) -> Directi
 def turned(
     uvw: np.ndarray, per_metre: np.ndarray, rotation: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray | float]:
-    """Baselines about the new centre, and the factors ``(row, channel)`` that take values there."""
+    """Baselines about the new centre, and the factors ``(row, channel)`` that take values there.
+
+    The ``rotation`` is one matrix, or one for each row.
+    """
     if rotation is None:
         return uvw, 1.0
-    new = uvw @ rotation.T
+    new = uvw @ rotation.T if rotation.ndim == 2 else np.einsum("rij,rj->ri", rotation, uvw)
     return new, np.exp(2j * np.pi * np.outer(uvw[:, 2] - new[:, 2], per_metre))

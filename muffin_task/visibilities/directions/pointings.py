@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.constants import speed_of_light
 from scipy.sparse import csgraph
 
 from muffin_task.errors import InputError
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
+from muffin_task.formats.measurement_set.row_selection import fields_named
 from muffin_task.formats.measurement_set.subtables import Field
+from muffin_task.visibilities.directions.dishes import announce, dish_of
 from muffin_task.visibilities.directions.phase_centres import (
     ALIKE_FRAMES,
     Direction,
@@ -19,7 +22,7 @@ from muffin_task.visibilities.directions.phase_centres import (
     parse_direction,
     separation,
 )
-from muffin_task.visibilities.directions.primary_beams import Dish, announce, choose_dish
+from muffin_task.visibilities.directions.primary_beams import Dish
 from muffin_task.visibilities.fourier.gridding import ARCSEC
 
 logger = logging.getLogger(__name__)
@@ -28,6 +31,7 @@ Box = tuple[slice, slice]
 _SAME_CENTRE = 0.02  # pixels
 _FARTHEST = np.radians(60)
 _SAME_AIM = 1e-3  # of the beam's radius, which changes no gain by more than 0.2%
+_SAME_GAIN = 0.02  # dishes that differ by less within the image need no beams
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,8 @@ class Pointings:
     ) -> None:
         """``cell`` is in radians. If ``with_beams`` is None, only a mosaic has them."""
         self.shape, self.cell = shape, cell
-        self._fields = {(ms.path, n): field for ms in sets for n, field in ms.fields.items()}
+        self._setups = {(ms.path, code): one for ms in sets for code, one in ms.setups.items()}
+        self._fields = {key: setup.field for key, setup in self._setups.items()}
         self.frame = self._check_frames()
         centres = [field.centre for field in self._fields.values()]
         is_spread = any(separation(c, centres[0]) > _SAME_CENTRE * cell for c in centres)
@@ -56,10 +61,10 @@ class Pointings:
         if phasecenter is not None:
             self.centre = self._parse(phasecenter, sets[0])
         self.all: list[Pointing] = []
-        # Their indices by set, field and data description. What misses the image has none.
+        # Their indices by set, setup and data description. What misses the image has none.
         self._index: dict[tuple[Path, int, int], int] = {}
         self.has_beams = bool(with_beams)
-        if with_beams or (with_beams is None and is_spread):
+        if with_beams or (with_beams is None and self._sees_several_beams(sets)):
             self.has_beams |= self._find_beams(sets, phasecenter is None)
         if len(self.all) <= 1:
             aim, dish = (
@@ -73,14 +78,19 @@ class Pointings:
                     centres, [np.hypot(*shape) * cell / 2] * len(centres), list(self._fields)
                 )
 
-    def index(self, ms: MeasurementSet, field: int, description: int) -> int | None:
-        return self._index.get((ms.path, field, description))
+    def index(self, ms: MeasurementSet, setup: int, description: int) -> int | None:
+        return self._index.get((ms.path, setup, description))
 
-    def rotation(self, ms: MeasurementSet, field: int) -> np.ndarray | None:
-        """Of baselines, from the field's phase centre to the image's; None if they are the same."""
-        centre = ms.fields[field].centre
-        is_same = separation(centre, self.centre) <= 1e-6 * self.cell
-        return None if is_same else axes(self.centre) @ axes(centre).T
+    def rotation(self, field: Field, times: np.ndarray) -> np.ndarray | None:
+        """Of baselines, from the field's phase centre to the image's; None if they are the same.
+
+        If the phase centre moves there is one for each time.
+        """
+        if field.course is not None:
+            own = axes(field.course.at(np.nan_to_num(times)))
+            return np.einsum("ik,jkr->rij", axes(self.centre), own)
+        is_same = separation(field.centre, self.centre) <= 1e-6 * self.cell
+        return None if is_same else axes(self.centre) @ axes(field.centre).T
 
     def pixel_of(self, text: str) -> np.ndarray:
         """The y and x of a direction, which may lie far beyond the image."""
@@ -120,35 +130,43 @@ class Pointings:
         return self._fields[first].frame
 
     def _name(self, key: tuple[Path, int]) -> str:
-        return f"field {key[1]} ({self._fields[key].name}) of {key[0]}"
+        return f"field {self._setups[key].number} ({self._fields[key].name}) of {key[0]}"
 
     def _parse(self, text: str, ms: MeasurementSet) -> Direction:
-        names = ms.subtables.column("FIELD", "NAME")
-        if text.isdecimal() and text not in names and int(text) >= len(names):
-            raise InputError(f"phasecenter is field {text}, but {ms.path} has {len(names)} fields")
-        if text.isdecimal() and int(text) < len(names):
-            return ms.subtables.field(int(text)).centre
-        if text in names:
-            return ms.subtables.field(names.index(text)).centre
+        if numbers := fields_named(text, ms.subtables):
+            return (ms.fields.get(numbers[0]) or ms.subtables.field(numbers[0])).centre
+        if text.isdecimal():
+            count = len(ms.subtables.column("FIELD", "NAME"))
+            raise InputError(f"phasecenter is field {text}, but {ms.path} has {count} fields")
         return parse_direction(text, self.frame)
+
+    def _sees_several_beams(self, sets: Sequence[MeasurementSet]) -> bool:
+        """Then no one sky could be seen by all baselines."""
+        if are_aimed_apart(sets, self.cell):
+            return True
+        if len({setup.diameters for setup in self._setups.values()}) == 1:
+            return False
+        highest = max(w.frequencies.max() for ms in sets for w in ms.windows.values())
+        aim = next(iter(self._fields.values())).aim
+        farthest = separation(aim, self.centre) + np.hypot(*self.shape) * self.cell / 2
+        radii = np.linspace(0, farthest, 256)
+        gains = [dish.gain(radii, highest) for dish in dishes_in(sets)]
+        return bool(gains and np.ptp(gains, axis=0).max() > _SAME_GAIN)
 
     def _find_beams(self, sets: Sequence[MeasurementSet], must_touch: bool) -> bool:
         """Returns whether they differ, as those of a mosaic do."""
         aims, reaches, keys, dishes = [], [], [], dict[Dish, str]()
         for ms in sets:
-            telescope = next(iter(ms.subtables.column("OBSERVATION", "TELESCOPE_NAME")), "")
-            diameters = dict(enumerate(ms.subtables.column("ANTENNA", "DISH_DIAMETER")))
             lowest = min(window.frequencies.min() for window in ms.windows.values())
-            for (number, description), part in ms.parts.items():
-                diameter = _typical([diameters.get(n) or np.nan for n in part.antennas])
-                frequencies = ms.windows[description].frequencies
-                dish = choose_dish(telescope, diameter, frequencies, str(ms.path))
-                dishes[dish], field = telescope, ms.fields[number]
-                aims.append(field.aim)
+            for code, description in ms.parts:
+                setup = ms.setups[code]
+                dish = dish_of(setup, ms.windows[description], str(ms.path))
+                dishes[dish] = setup.telescope
+                aims.append(setup.field.aim)
                 reaches.append(dish.reach(lowest))
-                keys.append((ms.path, number))
-                if (index := self._add(field, dish, reaches[-1])) is not None:
-                    self._index[ms.path, number, description] = index
+                keys.append((ms.path, code))
+                if (index := self._add(setup.field, dish, reaches[-1])) is not None:
+                    self._index[ms.path, code, description] = index
         if must_touch:
             self._check_connected(aims, reaches, keys)
         if not self.all:
@@ -207,11 +225,25 @@ class Pointings:
             )
 
 
+def are_aimed_apart(sets: Sequence[MeasurementSet], cell: float) -> bool:
+    """Against the narrowest beam, or a pixel of ``cell`` radians if no diameter is known."""
+    setups = [setup for ms in sets for setup in ms.setups.values()]
+    highest = max(w.frequencies.max() for ms in sets for w in ms.windows.values())
+    allowed = _SAME_CENTRE * cell
+    if largest := max(setup.diameters[1] for setup in setups):
+        allowed = _SAME_AIM * 1.2 * speed_of_light / highest / largest
+    return any(separation(setup.field.aim, setups[0].field.aim) > allowed for setup in setups)
+
+
+def dishes_in(sets: Sequence[MeasurementSet]) -> list[Dish]:
+    """The distinct ones; none if any has no model."""
+    try:
+        found = (dish_of(ms.setups[c], ms.windows[d], "") for ms in sets for c, d in ms.parts)
+        return list(dict.fromkeys(found))
+    except InputError:
+        return []
+
+
 def _off_axis(east: np.ndarray, north: np.ndarray, aim: np.ndarray) -> np.ndarray:
     forwards = np.sqrt(np.maximum(1 - east**2 - north**2, 0))
     return np.sqrt((east - aim[0]) ** 2 + (north - aim[1]) ** 2 + (forwards - aim[2]) ** 2)
-
-
-def _typical(diameters: Sequence[float]) -> float:
-    known = [diameter for diameter in diameters if diameter > 0]
-    return float(np.median(known)) if known else np.nan

@@ -1,6 +1,5 @@
 """The power patterns of dishes: round, and cut off at their first null."""
 
-import logging
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
@@ -9,16 +8,7 @@ import numpy as np
 from scipy import special
 from scipy.constants import speed_of_light
 
-from muffin_task.errors import InputError
-
-logger = logging.getLogger(__name__)
-
 _RADII = np.linspace(0, 2, 1001)  # in λ/D; every first null lies within
-# The illuminated diameter and the blockage, in metres, that CASA takes for each dish.
-_ALMA = {12: (10.7, 0.75), 7: (6.25, 0.75)}
-_OLD_VLA = (24.5, 0.0)  # before the upgrade; within 0.02 of CASA's model
-_APERTURE_ARRAYS = ("LOFAR", "AARTFAAC", "MWA", "LWA", "OVRO-LWA", "NENUFAR", "SKA-LOW", "SKA1-LOW")
-_MEERKAT = {"MKAT-AA-L-JIM-2020": (0.856e9, 1.75e9), "MKAT-AA-UHF-JIM-2020": (0.5e9, 1.1e9)}
 # Some of Perley's measurements in EVLA Memo 195 (2016), between which the rest are interpolated.
 # With r in arcminutes times GHz, the gain is 1 + a r²/10³ + b r⁴/10⁷ + c r⁶/10¹⁰ + d r⁸/10¹⁴.
 _VLA = np.array([
@@ -47,13 +37,26 @@ _VLA = np.array([
     (34308, -1.42, 7.41, -1.42, 0), (38048, -1.41, 7.38, -1.43, 0),
     (41052, -1.453, 7.69, -1.47, 0), (43052, -1.428, 7.40, -1.38, 0),
 ])  # fmt: skip
+_VLA_FEEDS = 700  # MHz; below are the dipoles at the prime focus, and above the horns
+# The same terms from NCRA's "Upgraded GMRT: (Updated) primary-beam shape parameters" (2022).
+_GMRT = {
+    "uGMRT band 2": (-3.089, 39.314, -23.011, 50.37),
+    "uGMRT band 3": (-2.939, 33.312, -16.659, 30.66),
+    "uGMRT band 4": (-3.263, 42.618, -25.580, 58.23),
+    "uGMRT band 5": (-2.614, 27.594, -13.268, 23.95),
+}
+_KATBEAM = {"MeerKAT L": "MKAT-AA-L-JIM-2020", "MeerKAT UHF": "MKAT-AA-UHF-JIM-2020"}
+# In arcminutes times GHz. SARAO's holography gives this FWHM to 2% from 1.75 to 3.45 GHz.
+_MEERKAT_S_WIDTH = 97.3
+_COSINE_WIDTH = 1.189  # the FWHM of a cosine taper's pattern, in its own units
 
 
 @dataclass(frozen=True)
 class Dish:
-    model: str  # "airy", "vla", or one of katbeam's
+    name: str  # of the model; any that has no other is an Airy pattern
     diameter: float  # metres
     blockage: float = 0.0
+    partner: "Dish | None" = None  # at the baseline's other end, if it is of another kind
 
     def gain(self, radius: np.ndarray, frequency: float) -> np.ndarray:
         """At so many radians from the axis."""
@@ -63,60 +66,43 @@ class Dish:
         return float(_profile(self, frequency)[0][-1])
 
 
-def choose_dish(telescope: str, diameter: float, frequencies: np.ndarray, name: str) -> Dish:
-    """``diameter`` is NaN if it is not known. ``name`` is that of the data, for messages."""
-    telescope, (low, high) = telescope.upper().strip(), (frequencies.min(), frequencies.max())
-    if telescope in ("EVLA", "JVLA") and low > 2e8:
-        return Dish("vla", 25.0)
-    if telescope == "VLA":
-        return Dish("airy", *_OLD_VLA)
-    if telescope in ("ALMA", "ACA"):
-        is_compact = diameter < 9 or (telescope == "ACA" and not diameter > 9)
-        return Dish("airy", *_ALMA[7 if is_compact else 12])
-    for model, band in _MEERKAT.items() if telescope == "MEERKAT" else ():
-        if band[0] * 0.999 <= low and high <= band[1]:
-            return Dish(model, 13.5)
-    advice = "give pb as a file, or as 'none'"
-    if telescope.replace("_", "-") in _APERTURE_ARRAYS:
-        raise InputError(f"{name} is from {telescope}, whose beam is not that of a dish; {advice}")
-    if not diameter > 0:
-        raise InputError(f"{name} names no known telescope and no dish diameter; {advice}")
-    return Dish("airy", diameter)
-
-
-def announce(dish: Dish, telescope: str) -> None:
-    known = dish.model != "airy" or (dish.diameter, dish.blockage) in (*_ALMA.values(), _OLD_VLA)
-    if known:
-        logger.info("the primary beam is the published one of %s", telescope)
-    else:
-        logger.warning(
-            "there is no model of the primary beam of %s at these frequencies, so it is taken as "
-            "the Airy pattern of a %g m dish. Real beams are often 10%% wider",
-            telescope or "this telescope",
-            dish.diameter,
-        )
-
-
 @lru_cache(maxsize=64)
 def _profile(dish: Dish, frequency: float) -> tuple[np.ndarray, np.ndarray]:
     radii = _RADII * speed_of_light / (frequency * dish.diameter)
-    if dish.model == "airy":
-        hole = dish.blockage / dish.diameter
-        gains = ((_disc(_RADII) - hole**2 * _disc(hole * _RADII)) / (1 - hole**2)) ** 2
-    elif dish.model == "vla":
-        terms = [np.interp(frequency / 1e6, _VLA[:, 0], column) for column in _VLA.T[1:]]
-        scaled = np.divide([1.0, *terms], [1, 1e3, 1e7, 1e10, 1e14])
-        gains = np.polynomial.polynomial.polyval(
-            (np.degrees(radii) * 6e-8 * frequency) ** 2, scaled
-        )
-    else:
-        # The sky turns under the dish, which averages its pattern in azimuth.
-        around = np.degrees(radii)[:, None] * np.exp(2j * np.pi * np.arange(8) / 8)
-        gains = _katbeam(dish.model).I(around.real, around.imag, frequency / 1e6).mean(axis=1)
-        gains /= gains[0]
+    gains = _gains(dish, np.degrees(radii), frequency)
     past = np.flatnonzero((gains[:-1] <= 0) | ((np.diff(gains) > 0) & (gains[:-1] < 0.5)))
     end = past[0] + 1 if len(past) else len(gains)
-    return radii[:end], np.maximum(gains[:end], 0)
+    radii, gains = radii[:end], np.maximum(gains[:end], 0)
+    if dish.partner is not None:
+        # A baseline sees the product of the two voltage patterns.
+        gains = np.sqrt(gains * dish.partner.gain(radii, frequency))
+    return radii, gains
+
+
+def _gains(dish: Dish, degrees: np.ndarray, frequency: float) -> np.ndarray:
+    """At `_RADII`, which are so many ``degrees``."""
+    scaled = degrees * 6e-8 * frequency  # arcminutes times GHz
+    if dish.name == "EVLA":
+        rows = _VLA[(_VLA[:, 0] < _VLA_FEEDS) == (frequency / 1e6 < _VLA_FEEDS)]
+        return _even(scaled, [np.interp(frequency / 1e6, rows[:, 0], term) for term in rows.T[1:]])
+    if dish.name in _GMRT:
+        return _even(scaled, _GMRT[dish.name])
+    if dish.name == "MeerKAT S":
+        # Mauch et al. (2020), equation 3, in a form that has no pole.
+        phase = _COSINE_WIDTH * scaled / _MEERKAT_S_WIDTH
+        return (np.pi / 4 * (np.sinc(phase + 0.5) + np.sinc(phase - 0.5))) ** 2
+    if dish.name in _KATBEAM:
+        # The sky turns under the dish, which averages its pattern in azimuth.
+        around = degrees[:, None] * np.exp(2j * np.pi * np.arange(8) / 8)
+        gains = _katbeam(_KATBEAM[dish.name]).I(around.real, around.imag, frequency / 1e6)
+        return gains.mean(axis=1) / gains[0].mean()
+    hole = dish.blockage / dish.diameter
+    return ((_disc(_RADII) - hole**2 * _disc(hole * _RADII)) / (1 - hole**2)) ** 2
+
+
+def _even(radii: np.ndarray, terms: Any) -> np.ndarray:
+    scaled = np.divide([1.0, *terms], [1, 1e3, 1e7, 1e10, 1e14])
+    return np.polynomial.polynomial.polyval(radii**2, scaled)
 
 
 def _disc(radii: np.ndarray) -> np.ndarray:

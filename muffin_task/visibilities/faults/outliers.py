@@ -33,22 +33,19 @@ _SIGNIFICANT = 5.0  # σ
 class Faulty(NamedTuple):
     """``(row, channel)``, true for those that are to lose their weight."""
 
-    silent: np.ndarray  # zeros, and the samples of dead antennas
+    silent: np.ndarray  # the samples of dead antennas
     wild: np.ndarray
 
 
-def find_faulty(
-    data: Block, predicted: np.ndarray, gridder: Gridder, may_be_zero: bool = False
-) -> Faulty:
-    # A correlator writes zeros for what it has dropped.
-    is_lost = (data.values == 0) & (data.weights > 0) & (not may_be_zero)
-    residual = replace(data, values=data.values - predicted).without(is_lost)
+def find_faulty(data: Block, predicted: np.ndarray, gridder: Gridder) -> Faulty:
+    is_lost = np.zeros(data.values.shape, bool)
+    residual = replace(data, values=data.values - predicted)
     powers = _squared(residual.values)
     powers *= residual.weights
     level = _level(powers, residual.weights > 0)
     is_dead = _of_dead_antennas(residual, predicted, level)
     if is_dead.any():
-        is_lost[is_dead] |= data.weights[is_dead] > 0
+        is_lost[is_dead] = data.weights[is_dead] > 0
         residual = residual.without(is_lost)
         powers[is_dead] = 0
     return Faulty(is_lost, _find_outliers(residual, powers, predicted, gridder))

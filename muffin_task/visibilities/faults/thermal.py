@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from muffin_task.formats.measurement_set.correlations import recipe
 from muffin_task.formats.measurement_set.main_table import Chunk, MeasurementSet
 from muffin_task.formats.measurement_set.subtables import Window
 from muffin_task.runtime.share import Share
@@ -38,15 +37,15 @@ def _unit_variance(ms: MeasurementSet, window: Window) -> float:
     """Each difference may keep some sky, so the least of them counts."""
     first = max(len(window.channels) - _CHANNELS, 0) // 2
     wanted = np.arange(len(window.channels))[first : first + _CHANNELS]
-    if not recipe(window.correlations, "I").any():
+    if not window.recipe("I").any():
         return np.nan
     between_channels = []
     between_times = []
     for chunk in ms.stretches(window, wanted, "I"):
         baselines = chunk.antennas[:, 0].astype(int) << 32 | chunk.antennas[:, 1]
         between_channels.append(_powers(chunk, np.s_[:, _APART:], np.s_[:, :-_APART]))
-        order = np.lexsort((chunk.times, chunk.fields, baselines))
-        is_pair = (np.diff(baselines[order]) == 0) & (np.diff(chunk.fields[order]) == 0)
+        order = np.lexsort((chunk.times, chunk.setups, baselines))
+        is_pair = (np.diff(baselines[order]) == 0) & (np.diff(chunk.setups[order]) == 0)
         between_times.append(_powers(chunk, order[1:][is_pair], order[:-1][is_pair]))
     kinds = between_channels, between_times, list(_between_hands(ms, window, wanted))
     powers = (np.concatenate(parts) for parts in kinds if parts)
@@ -57,9 +56,9 @@ def _unit_variance(ms: MeasurementSet, window: Window) -> float:
 
 def _between_hands(ms: MeasurementSet, window: Window, wanted: np.ndarray) -> Iterator[np.ndarray]:
     """The difference of the parallel hands is Q for linear feeds, and V for circular ones."""
-    hands = recipe(window.correlations, "I") != 0
+    hands = window.recipe("I") != 0
     for stokes in "QV":
-        if np.array_equal(recipe(window.correlations, stokes) != 0, hands):
+        if np.array_equal(window.recipe(stokes) != 0, hands):
             for chunk in ms.stretches(window, wanted, stokes):
                 yield (chunk.weights * np.abs(chunk.values) ** 2)[chunk.weights > 0]
 

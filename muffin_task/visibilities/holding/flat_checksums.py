@@ -19,8 +19,10 @@ def flat_checksums(dataset: Dataset, stokes: str, bands: range) -> list[int]:
     for ms, window, wanted in windows_with(dataset, stokes, bands):
         per_metre = window.frequencies[wanted] / speed_of_light
         for chunk in ms.chunks(window, wanted, stokes):
-            runs = list(pointing_runs(dataset, ms, window, chunk.fields))
-            dopplers = dataset.spectral.factors(ms, window, chunk.times)
+            runs = list(pointing_runs(dataset, ms, window, chunk.setups, chunk.times))
+            # They did not follow a moving phase centre, so what they stored is of other data.
+            runs = [run for run in runs if run[2] is None or run[2].ndim == 2]
+            dopplers = dataset.spectral.factors(ms, window, chunk.times, chunk.setups)
             for band, channels, shares in dataset.spectral.portions(
                 window, wanted, dopplers, bands
             ):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.constants import speed_of_light
 
-from muffin_task.formats.measurement_set.correlations import recipe
 from muffin_task.formats.measurement_set.main_table import Chunk, MeasurementSet
 from muffin_task.formats.measurement_set.subtables import Window
 from muffin_task.operators.jit import kernel
@@ -45,14 +44,15 @@ def sort_chunk(
     chunk: Chunk,
     bands: range,
 ) -> Iterator[Run]:
-    dopplers = dataset.spectral.factors(ms, window, chunk.times)
-    portions = list(dataset.spectral.portions(window, wanted, dopplers, bands))
+    dopplers = dataset.spectral.factors(ms, window, chunk.times, chunk.setups)
+    portions = dataset.spectral.imaged_portions(window, wanted, dopplers, bands)
     frequencies = window.frequencies[wanted]
     per_metre = frequencies / speed_of_light
     is_used = chunk.weights.max(axis=1) > 0
-    for chosen, pointing, rotation in pointing_runs(dataset, ms, window, chunk.fields):
-        if not len(chosen := chosen[is_used[chosen]]):
-            continue
+    used = np.flatnonzero(is_used)
+    runs = pointing_runs(dataset, ms, window, chunk.setups[used], chunk.times[used])
+    for among_used, pointing, rotation in runs:
+        chosen = used[among_used]
         rows = np.zeros(len(chosen), ROW)
         rows["uvw"], phases = turned(chunk.uvw[chosen], per_metre, rotation)
         rows["time"] = np.nan_to_num(chunk.times[chosen])
@@ -85,24 +85,28 @@ def windows_with(
     dataset: Dataset, stokes: str, bands: range
 ) -> Iterator[tuple[MeasurementSet, Window, np.ndarray]]:
     for ms, window, wanted in dataset.spectral.windows_of(bands):
-        if recipe(window.correlations, stokes).any():
+        if window.recipe(stokes).any():
             yield ms, window, wanted
 
 
 def pointing_runs(
-    dataset: Dataset, ms: MeasurementSet, window: Window, fields: np.ndarray
+    dataset: Dataset, ms: MeasurementSet, window: Window, setups: np.ndarray, times: np.ndarray
 ) -> Iterator[tuple[np.ndarray, int, np.ndarray | None]]:
-    """The rows of a chunk that share a pointing and a rotation, with those two."""
-    unturned: dict[int, list[int]] = {}
-    for field in np.unique(fields).tolist():
-        if (pointing := dataset.pointings.index(ms, field, window.description)) is None:
+    """The rows of a chunk that share a pointing and a phase centre, with it and their rotation."""
+    pointings = dataset.pointings
+    turning: dict[tuple, list[int]] = {}
+    unturned: dict[tuple, list[int]] = {}
+    for code in np.unique(setups).tolist():
+        if (pointing := pointings.index(ms, code, window.description)) is None:
             continue
-        if (rotation := dataset.pointings.rotation(ms, field)) is None:
-            unturned.setdefault(pointing, []).append(field)
+        setup = ms.setups[code]
+        if pointings.rotation(setup.field, times[:1]) is None:
+            unturned.setdefault((pointing,), []).append(code)
         else:
-            yield np.flatnonzero(fields == field), pointing, rotation
-    for pointing, numbers in unturned.items():
-        yield np.flatnonzero(np.isin(fields, numbers)), pointing, None
+            turning.setdefault((pointing, setup.number, setup.field.centre), []).append(code)
+    for (pointing, *_), codes in (turning | unturned).items():
+        rows = np.flatnonzero(np.isin(setups, codes))
+        yield rows, pointing, pointings.rotation(ms.setups[codes[0]].field, times[rows])
 
 
 def _piece(

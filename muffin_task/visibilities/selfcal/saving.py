@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from muffin_task.formats.measurement_set.corrected_column import CorrectedColumn
-from muffin_task.formats.measurement_set.main_table import cells
 from muffin_task.formats.measurement_set.new_columns import staging
+from muffin_task.formats.measurement_set.rows import cells
 from muffin_task.formats.measurement_set.subtables import Window
 from muffin_task.runtime.ranks import Ranks
 from muffin_task.visibilities.selfcal.gains import Gains

@@ -14,6 +14,7 @@ DEFAULT_COUNT = 8
 # apart.
 _GAP_WIDTHS, _GAP_FRACTION = 4, 0.05
 _SAME_FREQUENCY = 1e-3  # this relative change moves a flux by about as much
+_SAME_CHANNEL = 0.49  # of its width
 _SLIVER = 0.02  # of a channel; less is not worth gridding it twice
 _MOST_BANDS = 1 << 20
 _ROUNDED = 0.25  # of a band; a width typed in km/s is seldom quite a channel's
@@ -66,16 +67,16 @@ class Bands:
 
 def group_channels(frequencies: np.ndarray, widths: np.ndarray, count: int | None) -> Bands:
     """As evenly as can be, and never across a wide gap if there are bands enough."""
-    channels, first = np.unique(frequencies, return_index=True)
-    widths = widths[first]
+    channels, highest, widths = distinct_channels(frequencies, widths)
     is_gap = np.diff(channels) > np.maximum(
         _GAP_WIDTHS * np.maximum(widths[1:], widths[:-1]), _GAP_FRACTION * channels[1:]
     )
-    clusters = np.split(channels, np.flatnonzero(is_gap) + 1)
+    numbers = np.arange(len(channels))
+    clusters = np.split(numbers, np.flatnonzero(is_gap) + 1)
     count = count or min(max(DEFAULT_COUNT, len(clusters)), len(channels))
     if count > len(channels):
         raise InputError(f"nchan is {count}, but only {len(channels)} channels are selected")
-    clusters = clusters if count >= len(clusters) else [channels]
+    clusters = clusters if count >= len(clusters) else [numbers]
     sizes, shares = np.array(list(map(len, clusters))), np.ones(len(clusters), int)
     for _ in range(count - len(clusters)):
         shares[np.argmax(sizes / shares)] += 1
@@ -84,8 +85,28 @@ def group_channels(frequencies: np.ndarray, widths: np.ndarray, count: int | Non
         for cluster, n in zip(clusters, shares, strict=True)
         for group in np.array_split(cluster, n)
     ]
-    means, lower, upper = np.array([(g.mean(), g[0], g[-1]) for g in groups]).T
-    return Bands(means, lower, upper, float(np.ptp(groups[0]) + widths[0]) or 1.0)
+    centres = (channels + highest) / 2
+    means = np.array([centres[group].mean() for group in groups])
+    lower = channels[[group[0] for group in groups]]
+    upper = highest[[group[-1] for group in groups]]
+    return Bands(means, lower, upper, float(upper[0] - lower[0] + widths[0]) or 1.0)
+
+
+def distinct_channels(
+    frequencies: np.ndarray, widths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lowest and highest frequency and the width of each, in ascending order.
+
+    Channels less than half a width apart count as one, as do those of different days.
+    """
+    found: list[list[float]] = []
+    for frequency, width in sorted(set(zip(frequencies.tolist(), widths.tolist(), strict=True))):
+        if found and frequency - found[-1][0] <= _SAME_CHANNEL * min(width, found[-1][2]):
+            found[-1][1] = frequency
+        else:
+            found.append([frequency, frequency, width])
+    lowest, highest, widths = np.transpose(found)
+    return lowest, highest, widths
 
 
 def even_grid(
@@ -100,7 +121,7 @@ def even_grid(
     """As tclean lays out a cube. Velocities follow the radio convention.
 
     All frequencies are in the cube's frame. ``span`` is that of the selected data, and
-    ``channels`` are all of the first selected window, in which ``start`` counts.
+    ``channels`` are those among which ``start`` counts, in their order.
     """
     if rest is None and "m/s" in (start and start.unit, width and width.unit):
         raise InputError("a velocity needs restfreq, since the data give no rest frequency")
@@ -108,8 +129,7 @@ def even_grid(
     step = channel_width
     if start and start.unit == "m/s":
         step = -step
-    # tclean counts such a window's channels downwards, but lists them upwards.
-    if is_reversed := bool(start and start.unit == "chan" and channels[-1] < channels[0]):
+    if start and start.unit == "chan" and channels[-1] < channels[0]:
         step = -step
     if width:
         step = width.amount * {"chan": step, "Hz": 1, "m/s": per_speed}[width.unit]
@@ -121,7 +141,7 @@ def even_grid(
     elif start.unit == "chan":
         if start.amount >= len(channels):
             raise InputError(
-                f"start is channel {start.amount:g}, but the window has {len(channels)}"
+                f"start is channel {start.amount:g}, but the data have {len(channels)}"
             )
         first = channels[int(start.amount)] + (step - np.copysign(channel_width, step)) / 2
     else:
@@ -129,11 +149,7 @@ def even_grid(
     wanted = count or max(np.floor((span[int(step > 0)] - first) / step + 0.5 + _SLIVER), 1)
     if wanted > _MOST_BANDS:
         raise InputError(f"that width gives {wanted:.3g} bands")
-    centres = (
-        first
-        + step
-        * np.arange(wanted)[:: -1 if is_reversed and (not width or width.unit == "chan") else 1]
-    )
+    centres = first + step * np.arange(wanted)
     lower, upper = centres - abs(step) / 2, centres + abs(step) / 2
     if lower.min() <= 0 or upper.max() <= span[0] or lower.min() >= span[1]:
         raise InputError(
