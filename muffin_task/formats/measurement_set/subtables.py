@@ -13,6 +13,7 @@ from muffin_task.errors import InputError
 from muffin_task.formats.measurement_set.correlations import recipe
 from muffin_task.formats.tables import open_table
 
+_POLE = np.pi / 2 + 1e-7  # as it may be rounded
 # As FITS names them, in the order of casacore's numbers.
 _SPECTRAL_FRAMES = (
     "SOURCE",
@@ -123,6 +124,7 @@ class Subtables:
                 channels, shape = np.arange(len(frequencies)), (len(frequencies), len(types))
                 if not 0 < len(frequencies) == len(widths):
                     raise InputError(f"window {number} of {self._path} has no list of channels")
+                widths[~np.isfinite(widths)] = 0
                 name = str(_cell(spectra, "NAME", number, ""))
                 extent = float(frequencies.min()), float(frequencies.max())
                 yield Window(
@@ -142,6 +144,8 @@ class Subtables:
                 aims = course
             moment = course.epoch if time is None else time
             centre, aim = (tuple(one.at(moment).tolist()) for one in (course, aims))
+            if not max(abs(centre[1]), abs(aim[1])) <= _POLE:
+                raise InputError(f"field {row} of {self._path} lies at no place on the sky")
             is_moving = _cell(table, "EPHEMERIS_ID", row, -1) >= 0
             name, source = table.getcell("NAME", row), table.getcell("SOURCE_ID", row)
             drift = course if course.terms[1:].any() else None
