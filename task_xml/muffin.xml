@@ -706,6 +706,19 @@
         <shortdescription>A new column for the self-calibrated visibilities</shortdescription>
         <value type="string"/>
       </param>
+      <param type="bool" name="lines" subparam="true">
+        <shortdescription>Part the lines from the continuum, and make moment maps</shortdescription>
+        <description>Part the lines from the continuum. It also writes imagename.continuum, .line, .line.mask, .mom0, .mom1 and .mom2.</description>
+        <value type="bool">False</value>
+      </param>
+      <param type="string" name="single_dish" subparam="true">
+        <shortdescription>A single dish's map, which is deconvolved with the array's data</shortdescription>
+        <value type="string"/>
+      </param>
+      <param type="double" name="single_dish_weight" subparam="true">
+        <shortdescription>A factor on the weight that its noise gives it</shortdescription>
+        <value type="double">1.0</value>
+      </param>
       <constraints>
         <when param="vis">
           <notequals type="string" value="">
@@ -758,6 +771,8 @@
             <default param="selfcal"><value type="bool">False</value></default>
             <default param="selfcal_interval"><value type="string"/></default>
             <default param="save_corrected"><value type="string"/></default>
+            <default param="single_dish"><value type="string"/></default>
+            <default param="single_dish_weight"><value type="double">1.0</value></default>
           </equals>
         </when>
         <when param="gridder">
@@ -788,6 +803,7 @@
             <default param="reweighting"><value type="string">auto</value></default>
             <default param="components"><value type="string">auto</value></default>
             <default param="tuning"><value type="string">auto</value></default>
+            <default param="lines"><value type="bool">False</value></default>
             <default param="seed"><value type="int">0</value></default>
           </notequals>
           <equals type="string" value="mtmfs">

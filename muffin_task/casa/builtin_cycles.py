@@ -88,7 +88,8 @@ def choose_beam(
         except InputError as error:
             logger.warning("%s is not used: %s", existing, error)
     is_needed = values["pbcor"] or values["gridder"].lower() in MOSAIC_GRIDDERS
-    if is_needed or values["specmode"]:  # scripts expect NAME.pb of tclean
+    # Scripts expect NAME.pb of tclean.
+    if is_needed or values["specmode"] or values["single_dish"]:
         try:
             return Dataset(sources, imaging, with_beams=True).inputs, "auto"
         except InputError as error:
@@ -125,5 +126,8 @@ def _collect(planes: Sequence[Plane], firsts: Sequence[Cycle], _: Dataset, share
             psf_peaks=share.gather(plane.psf_peaks),
             gains=None if plane.gains is None else share.collect(plane.gains),
         )
+        if (lines := plane.lines) is not None:
+            lines = lines._replace(cube=share.collect(lines.cube), mask=share.collect(lines.mask))
+            whole = replace(whole, lines=lines)
         solved.append(Solution(whole, share.collect(first.psf)))
     return solved

@@ -86,7 +86,10 @@ def terms_of(values: Values) -> int:
 
 def outputs_of(values: Values) -> OutputOptions:
     beam = ",".join(map(spelled, listed(values.get("restoringbeam", "")))) or "fit"
-    return OutputOptions(beam=beam, errors=values["errors"], regions=values["regions"] or None)
+    given = {name: values[name] for name in ("errors", "regions", "single_dish") if values[name]}
+    if values["single_dish_weight"] != 1:
+        given["single_dish_weight"] = values["single_dish_weight"]
+    return OutputOptions(beam=beam, **given)
 
 
 def listed(value: Any) -> list[Any]:

@@ -43,6 +43,28 @@ class Products:
             writers["image.pbcor"] = like(corrected, self._per_beam, beams)
         return writers
 
+    def lines(self, template: Path, flat: Path, planes: Sequence[Plane]) -> Writers:
+        """``flat`` is the template of a single plane. tclean would clean within a NAME.mask."""
+        parts = [p.lines for p in planes if p.lines]
+        beams = [p.restoring for p in planes]
+        lone = [[next(filter(None, row))] for row in beams]
+        cubes = [self._masked(part.cube, p.gains) for part, p in zip(parts, planes, strict=True)]
+        images = [self._masked(part.continuum, part.gain) for part in parts]
+        writers: Writers = {
+            "line": _writer(template, cubes, self._per_beam, beams),
+            "line.mask": _writer(template, [part.mask.astype(np.float32) for part in parts], ""),
+            "continuum": _writer(flat, images, self._per_beam, lone),
+        }
+        if self._values["pbcor"]:
+            cubes = [c / self._trusted(p.gains) for c, p in zip(cubes, planes, strict=True)]
+            images = [part.continuum / self._trusted(part.gain) for part in parts]
+            writers["line.pbcor"] = _writer(template, cubes, self._per_beam, beams)
+            writers["continuum.pbcor"] = _writer(flat, images, self._per_beam, lone)
+        for number, unit in enumerate(parts[0].axis.units(self._per_beam)):
+            maps = [part.moments[number] for part in parts]
+            writers[f"mom{number}"] = _writer(flat, maps, unit.replace(" ", "."), lone)
+        return writers
+
     def gridded(
         self, template: Path, wide: Path, planes: Sequence[Plane], psfs: Sequence[np.ndarray]
     ) -> Writers:

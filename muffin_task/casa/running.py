@@ -51,6 +51,7 @@ from muffin_task.visibilities.dataset import open_sets
 
 logger = logging.getLogger(__name__)
 
+_ONLY_BUILTIN = ("outlierfile", "selfcal", "save_corrected", "single_dish")
 _MOSAIC_PSF_ERROR = 0.1  # as for our own mosaics
 
 
@@ -89,7 +90,7 @@ class _Run:
         sets = open_sets(listed(self._values["vis"]), selection_of(self._values))
         if not (needs := needs_of_tclean(self._values, sets)):
             return self._by_builtin(sets)
-        for name in filter(self._values.get, ("outlierfile", "selfcal", "save_corrected")):
+        for name in filter(self._values.get, _ONLY_BUILTIN):
             raise InputError(
                 f"{name} needs the builtin major cycles, and {' and '.join(needs)} tclean's"
             )
@@ -114,6 +115,7 @@ class _Run:
         solved = self._each_plane(images, reference, deconvolve)
         products = Products(self._values, cube.unit, None)
         writers = products.cube(images.path("residual"), [one.plane for one in solved])
+        writers |= self._lines(products, images.path("residual"), cube, solved)
         return self._publish(solved, cube, products, writers, None)
 
     def _by_tclean(self, sets: Sequence[MeasurementSet]) -> tuple[Solved, formats.Cube]:
@@ -133,6 +135,7 @@ class _Run:
             tclean.save([plane.result.model for plane in planes])
         products = Products(self._values, cube.unit, self._values["pblimit"])
         writers = products.cube(images.path("residual"), planes)
+        writers |= self._lines(products, images.path("residual"), cube, solved)
         for kind in filter(images.has, ("psf", "sumwt", "pb", "weight")):
             writers[kind] = images.path(kind).replace
         return self._publish(solved, cube, products, writers, template)
@@ -168,8 +171,16 @@ class _Run:
         planes, psfs = [one.plane for one in solved], [one.psf for one in solved]
         products = Products(values, cube.unit, values["pblimit"])
         writers = products.cube(grid, planes) | products.gridded(grid, wide, planes, psfs)
+        writers |= self._lines(products, grid, cube, solved)
         writers |= products.beam(grid, planes) if pb == "auto" else {}
         return self._publish(solved, cube, products, writers, template)
+
+    def _lines(self, products: Products, grid: Path, cube: formats.Cube, solved: Solved) -> Writers:
+        if (lines := solved[0].plane.lines) is None:
+            return {}
+        flat = Path(f"{self._scratch}.flat")
+        write_grid(flat, one_band(cube, lines.frequency), None, is_line=True)
+        return products.lines(grid, flat, [one.plane for one in solved])
 
     def _each_plane(
         self,
@@ -207,7 +218,8 @@ class _Run:
             start_model=self._start.read(inputs, index),
         )
         unit, gains = brightness_unit(cube.unit), inputs.read_primary_beam(index)
-        return Task(settings, Share(cube.shape[0]), ignore_progress, cube.frequencies, unit, gains)
+        task = Task(settings, Share(cube.shape[0]), ignore_progress, cube.frequencies, unit, gains)
+        return replace(task, rest_frequency=cube.rest_frequency)
 
     def _reference(self, cube: formats.Cube) -> tuple[float | None, Path | None]:
         """The continuum's frequency unless it is the bands' mean, and an earlier one's image."""

@@ -10,8 +10,11 @@ GROUPS = {
     "The image": "imsize cell nchan weighting robust taper phasecenter stokes",
     "Faults of the data": "outlier_rejection outside_sources outside_at",
     "Self-calibration": "selfcal selfcal_interval save_corrected",
-    "Line cubes": "restfreq outframe start width",
-    "What is written": ("overwrite beam alpha errors regions report mfs pb source_list save_model"),
+    "Line cubes": "lines restfreq outframe start width",
+    "A single dish": "single_dish single_dish_weight",
+    "What is written": (
+        "overwrite beam alpha errors regions report mfs pb source_list save_mask save_model"
+    ),
     "The deconvolution": (
         "mask positivity start_model threshold nsigma nmajor niter tol noise components"
     ),

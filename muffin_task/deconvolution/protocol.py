@@ -25,6 +25,7 @@ class Task:
     gains: np.ndarray | None = None  # the primary beam. The model is the true sky times this.
     pinned: np.recarray | None = None  # the components of Stokes I, if they are to be the only ones
     bands_per_channel: int = 1  # of the data
+    rest_frequency: float | None = None  # in Hz
 
     def stated(self, brightness: float) -> str:
         """With its unit, if that is known."""

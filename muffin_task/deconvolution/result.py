@@ -7,6 +7,8 @@ import numpy as np
 
 from muffin_task.deconvolution.component_table import blank_table
 
+LINE_CUBES = ("line", "line_mask", "diffuse_continuum")
+
 
 class Record(TypedDict):
     """One iteration. What is measured only now and then is None in between."""
@@ -86,6 +88,13 @@ class Result:
     selfcal, antenna_gains
         After self-calibration: the ``terms`` of the gains of each ``set``, and a record array of
         the gains themselves.
+    single_dish
+        With one: its map's ``noise`` for a point, its PSF's ``weight`` beside the array's, and the
+        ``flux_ratio`` of the two with its ``_error``.
+    line, line_mask
+        Under ``lines``, the part of ``model`` that is no continuum, and where it stands out.
+    diffuse_continuum, component_continuum
+        Under ``lines``, the smooth part of ``diffuse``, and of each component's ``flux``.
     """
 
     model: np.ndarray = field(repr=False)
@@ -113,6 +122,11 @@ class Result:
     outliers: dict[str, Any] | None = field(default=None, repr=False)
     selfcal: list[dict[str, Any]] | None = field(default=None, repr=False)
     antenna_gains: np.recarray | None = field(default=None, repr=False)
+    single_dish: dict[str, Any] | None = field(default=None, repr=False)
+    line: np.ndarray | None = field(default=None, repr=False)
+    line_mask: np.ndarray | None = field(default=None, repr=False)
+    diffuse_continuum: np.ndarray | None = field(default=None, repr=False)
+    component_continuum: np.ndarray | None = field(default=None, repr=False)
     _findings: dict[str, Any] = field(default_factory=dict, repr=False)  # see `Snapshot`
 
     def __post_init__(self) -> None:
@@ -124,7 +138,7 @@ class Result:
 
 def cubes_of(result: Result) -> dict[str, np.ndarray]:
     """Those of which a rank holds only its own bands."""
-    names = ("model", "diffuse", "residual", "support", "error")
+    names = ("model", "diffuse", "residual", "support", "error", *LINE_CUBES)
     return {name: cube for name in names if (cube := getattr(result, name)) is not None}
 
 
@@ -145,6 +159,9 @@ class ImageResult(Result):
         the true sky.
     mfs
         The continuum image, if it was asked for.
+    continuum_image, line_image, moments
+        Under ``lines``, the restored continuum, the restored cube without it, and its moments 0 to
+        2 within ``line_mask``.
     """
 
     image: np.ndarray = field(repr=False)
@@ -156,3 +173,6 @@ class ImageResult(Result):
     other_planes: dict[str, "ImageResult"] = field(default_factory=dict, repr=False)
     pb: np.ndarray | None = field(default=None, repr=False)
     mfs: np.ndarray | None = field(default=None, repr=False)
+    continuum_image: np.ndarray | None = field(default=None, repr=False)
+    line_image: np.ndarray | None = field(default=None, repr=False)
+    moments: np.ndarray | None = field(default=None, repr=False)

@@ -173,7 +173,8 @@ def _name_unseen(task: Task, result: Result, shortest: np.ndarray) -> list[str]:
         return []
     return [
         f"the data hardly constrain the total flux: {(flux - seen) / total:.0%} of it is broader "
-        "than any baseline sees, and is extrapolated. Add shorter baselines"
+        "than any baseline sees, and is extrapolated. Add shorter baselines, or a "
+        "map with single_dish (--single-dish)"
     ]
 
 

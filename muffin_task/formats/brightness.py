@@ -3,6 +3,7 @@
 import logging
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -55,6 +56,23 @@ def output_unit(dirty_unit: str, per: str) -> str:
 def janskys_per_flux(dirty_unit: str) -> float | None:
     """None where that would take the beam's area, or the unit is unknown."""
     return _ratio(_flux(dirty_unit), units.Jy)
+
+
+def janskys_per_beam(cube: Cube, areas: Sequence[Any]) -> np.ndarray:
+    """For a value of 1 in each band of an image whose beams have those solid angles."""
+    unit = _parse(cube.unit)
+    solid = units.Quantity(areas)
+    if unit is not None and unit.is_equivalent(units.Jy / units.sr):
+        return (solid * unit).to_value(units.Jy)
+    if (kelvins := _ratio(_flux(cube.unit), units.K * units.beam)) and cube.frequencies is not None:
+        law = units.brightness_temperature(cube.frequencies * units.Hz)
+        return ((kelvins * units.K).to(units.Jy / units.sr, law) * solid).to_value(units.Jy)
+    janskys = janskys_per_flux(cube.unit)
+    if not cube.unit or janskys is None or units.pixel in unit.bases:
+        raise InputError(
+            f"{cube.name} must be in Jy/beam, in Jy/sr, or in K with frequencies, not {cube.unit!r}"
+        )
+    return np.full(len(solid), janskys)
 
 
 def units_of(dirty: Cube) -> dict[str, str]:

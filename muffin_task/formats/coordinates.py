@@ -63,15 +63,18 @@ class SpectralAxis:
         return self.frequencies is not None and not self.axis_cards
 
     @property
+    def stated_rest_frequency(self) -> float | None:
+        wavelength = self.frame_cards.get("RESTWAV")
+        return self.frame_cards.get("RESTFRQ") or (wavelength and _SPEED_OF_LIGHT / wavelength)
+
+    @property
     def rest_frequency(self) -> float | None:
         """In Hz; where none is known, the middle of the bands, as tclean takes it.
 
         CASA's imhead fails on a cube that has a beam for each band and no rest frequency.
         """
-        if frequency := self.frame_cards.get("RESTFRQ"):
+        if frequency := self.stated_rest_frequency:
             return frequency
-        if wavelength := self.frame_cards.get("RESTWAV"):
-            return _SPEED_OF_LIGHT / wavelength
         if self.frequencies is None:
             return None
         return float(self.frequencies.min() + self.frequencies.max()) / 2

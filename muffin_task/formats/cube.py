@@ -49,6 +49,11 @@ class Cube:
         return self.coordinates.spectral.frequencies
 
     @property
+    def rest_frequency(self) -> float | None:
+        """In Hz, if the file states one."""
+        return self.coordinates.spectral.stated_rest_frequency
+
+    @property
     def pixel_matrix(self) -> np.ndarray | None:
         """The 2×2 matrix from (x, y) pixel steps to (east, north) arcsec; None without a WCS."""
         sky = self.coordinates.sky

@@ -36,11 +36,12 @@ class Inputs:
     truth: Cube | None = None
     primary_beam: Cube | None = None
     is_from_visibilities: bool = False  # then the dirty cube and the PSF are only descriptions
+    single_dish: Cube | None = None
 
     @property
     def paths(self) -> tuple[Path, ...]:
         cubes = (self.dirty, self.psf, self.mask, self.model, self.truth, self.primary_beam)
-        return tuple(path for cube in cubes if cube is not None for path in cube.paths)
+        return tuple(path for cube in (*cubes, self.single_dish) if cube for path in cube.paths)
 
     def with_files(
         self,

@@ -106,10 +106,13 @@ def write_maps(
     kind: str,
     beam: Beam | None = None,
     names: Sequence[str] = (),
+    unit: str | None = None,
 ) -> None:
     """One image, or a stack of them with their ``names``, on the sky of ``like``."""
     header = coordinate_header(replace(like.coordinates, outer_axes=(), spectral=SpectralAxis()))
     header["BTYPE"] = kind
+    if unit is not None:
+        header["BUNIT"] = unit
     if beam is not None and like.coordinates.sky is not None:
         header.update(BMAJ=beam.major / 3600, BMIN=beam.minor / 3600, BPA=beam.angle)
     header.update({f"PLANE{n}": header_text(name) for n, name in enumerate(names, start=1)})

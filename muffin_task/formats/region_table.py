@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from muffin_task.errors import InputError
+from muffin_task.formats.brightness import flux_unit
 from muffin_task.formats.component_list import stacked_table
 from muffin_task.formats.cube import Cube
 from muffin_task.formats.masks import is_region_text
@@ -17,10 +18,12 @@ from muffin_task.formats.regions import read_regions
 from muffin_task.formats.text import read_lines
 from muffin_task.operators.convolution import box_around, occupied_lines
 from muffin_task.sky.apertures import Aperture
+from muffin_task.sky.moments import LineAxis
 
 logger = logging.getLogger(__name__)
 
 FORMAT, FORMAT_VERSION = "muffin-regions", 1
+LINE_COLUMNS = ("line_flux", "line_centre", "line_width")
 
 
 def read_apertures(source: PathLike, like: Cube) -> list[Aperture]:
@@ -60,5 +63,9 @@ def read_apertures(source: PathLike, like: Cube) -> list[Aperture]:
 def write_regions(path: Path, like: Cube, planes: Sequence[np.recarray]) -> None:
     """``planes`` has the table of each Stokes plane."""
     table = stacked_table(like, planes, FORMAT, FORMAT_VERSION)
+    axis = LineAxis.of(like.shape[0], like.frequencies, like.rest_frequency)
+    for name, unit in zip(LINE_COLUMNS, axis.units(flux_unit(like.unit)), strict=True):
+        if name in table.colnames:
+            table[name].unit = table[f"{name}_error"].unit = unit
     with path.open("w", encoding="utf-8", errors="replace") as stream:
         table.write(stream, format="ascii.ecsv")

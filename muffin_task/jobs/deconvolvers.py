@@ -23,6 +23,10 @@ def make_deconvolver(task: Task) -> Deconvolver:
         from muffin_task.baselines.radler import Multiscale
 
         return Multiscale(task)
+    if task.settings.lines:
+        from muffin_task.solver.lines.separation import LineSeparation
+
+        return LineSeparation(task)
     from muffin_task.solver.muffin import Muffin
 
     return Muffin(task)

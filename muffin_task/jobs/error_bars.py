@@ -15,6 +15,8 @@ from muffin_task.deconvolution.protocol import Cycle, Pause, Task
 from muffin_task.deconvolution.tabulated_sky import components_of
 from muffin_task.errors import InputError
 from muffin_task.formats import Cube, read_apertures
+from muffin_task.formats.region_table import LINE_COLUMNS
+from muffin_task.jobs.line_images import LineImages, continuum_components
 from muffin_task.jobs.planes import Plane
 from muffin_task.operators.smoothing import blur
 from muffin_task.options.outputs import OutputOptions
@@ -248,8 +250,43 @@ class _Regions:
             spectra["alpha_error"] = _error_of(shifts)
         names = np.array([aperture.name for aperture in self._apertures])
         columns = ("flux", "flux_error", "alpha", "alpha_error")
-        layout = [("name", names.dtype), *((name, spectra.dtype[name]) for name in columns)]
-        return np.rec.fromarrays([names, *(spectra[name] for name in columns)], dtype=layout)
+        layout: list[tuple] = [
+            ("name", names.dtype),
+            *((name, spectra.dtype[name]) for name in columns),
+        ]
+        values = [names, *(spectra[name] for name in columns)]
+        if self._plane.lines is not None:
+            lines = self._lines(spectra.flux, self._plane.lines)
+            layout += [(name, float) for name in lines]
+            values += lines.values()
+        return np.rec.fromarrays(values, dtype=layout)
+
+    def _lines(self, fluxes: np.ndarray, lines: LineImages) -> dict[str, np.ndarray]:
+        """Over the bands in which a region holds some of the lines' mask."""
+        result, share = self._plane.result, self._task.share
+        components = continuum_components(result).in_bands(share.slice)
+        diffuse = result.diffuse if result.diffuse_continuum is None else result.diffuse_continuum
+        blank = np.broadcast_to(np.float32(0), diffuse.shape)
+        excess = fluxes - self._fluxes(diffuse, blank, components)
+        touches = [
+            [np.any(mask[one.box] & one.inside[band]) for one in self._apertures]
+            for band, mask in zip(share.own, lines.mask, strict=True)
+        ]
+        is_line = share.gather(touches).T
+        is_free = ~is_line & np.isfinite(excess)
+
+        def moments(spectra: np.ndarray) -> np.ndarray:
+            # What the model's continuum lacks is in the other bands too.
+            level = np.sum(spectra, axis=1, where=is_free) / is_free.sum(axis=1).clip(1)
+            inside = np.where(is_line, spectra - level[:, None], 0)
+            return lines.axis.moments(lines.axis.powers @ inside.T)
+
+        found = moments(excess)
+        errors = _error_of([moments(excess + miss) - found for miss in self._misses])
+        columns: dict[str, np.ndarray] = {}
+        for name, value, error in zip(LINE_COLUMNS, found, errors, strict=True):
+            columns |= {name: value, f"{name}_error": error}
+        return columns
 
     def _fluxes(
         self, diffuse: np.ndarray, residual: np.ndarray, components: Components

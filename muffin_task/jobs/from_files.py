@@ -22,6 +22,7 @@ from muffin_task.jobs.error_bars import Wanted, errors_memory, wanted_errors, wi
 from muffin_task.jobs.from_arrays import fit_option
 from muffin_task.jobs.planes import Plane, restore_plane
 from muffin_task.jobs.products import Products
+from muffin_task.jobs.with_dish import SingleDish, require_same_dish
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import CUBE_OPTIONS, Settings, file_of
 from muffin_task.runtime.fingerprint import fingerprint
@@ -55,6 +56,7 @@ class FileJob:
         settings = levels_in(self.settings, cube.unit)
         choice = parse_beam(self.outputs.beam, cube.pixel_matrix, cube.shape[1:])
         wanted = wanted_errors(self.outputs, settings, cube)
+        dish = SingleDish.of(self.outputs, cube)
         with ranks.first(cube.shape[0]) as group:
             if group is None:
                 return
@@ -73,6 +75,7 @@ class FileJob:
                 progress or ignore_progress,
                 cube.frequencies,
                 brightness_unit(cube.unit),
+                rest_frequency=cube.rest_frequency,
             )
             with checkpointing(self.settings, share, self.outputs.overwrite) as checkpoint:
                 # As given, 1Jy and a plain 1 are stored alike.
@@ -81,12 +84,15 @@ class FileJob:
                 )
                 checkpoint.require("cube", {"polarisations": cube.stokes}, "its {key} were {was}")
                 require_same_beam(checkpoint, outputs, inputs, share)
+                require_same_dish(checkpoint, dish)
                 planes: list[Plane] = []
                 for index, name in enumerate(cube.stokes):
                     if planes and cube.stokes[0] == "I":
                         task = replace(task, pinned=planes[0].result.components)
                     keeper = checkpoint.plane(name)
-                    planes.append(self._deconvolve(inputs, index, task, choice, wanted, keeper))
+                    planes.append(
+                        self._deconvolve(inputs, index, task, choice, wanted, dish, keeper)
+                    )
                 checkpoint.begin_writing(self.prefix)
                 products.write(planes)
 
@@ -97,6 +103,7 @@ class FileJob:
         task: Task,
         choice: BeamChoice,
         wanted: Wanted | None,
+        dish: SingleDish | None,
         keeper: Keeper,
     ) -> Plane:
         cube, own, dtype = inputs.dirty, task.share.slice, np.dtype(task.settings.precision)
@@ -106,7 +113,11 @@ class FileJob:
         )
         psf, task = inputs.read_psf(index, dtype, own), read_options(task, inputs, index)
         cycle = Cycle(inputs.read_dirty(index, dtype, own), psf)
+        del psf
+        joint = dish and dish.joined(cube.stokes[index], task, cycle, None)
+        cycle = joint.cycle(cycle) if joint else cycle
         result = deconvolve_once(task, cycle, keeper)
+        result = joint.with_report(result, cycle.psf) if joint else result
         plane = restore_plane(task, result, cycle, choice, cube.pixel_matrix, int(self.outputs.mfs))
         return with_errors(plane, task, cycle, cube.pixel_matrix, wanted, keeper.pause)
 
@@ -130,7 +141,10 @@ def open_companions(
 ) -> formats.Inputs:
     """Add the files that the options name."""
     mask, model, truth = (file_of(getattr(settings, name)) for name in CUBE_OPTIONS)
-    return inputs.with_files(mask, model, truth, outputs.pb_file)
+    inputs = inputs.with_files(mask, model, truth, outputs.pb_file)
+    if outputs.single_dish is None:
+        return inputs
+    return replace(inputs, single_dish=formats.open_cube(outputs.single_dish))
 
 
 def read_options(task: Task, inputs: formats.Inputs, index: int) -> Task:

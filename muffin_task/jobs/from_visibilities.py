@@ -33,6 +33,7 @@ from muffin_task.jobs.outside import log_outside, with_outside
 from muffin_task.jobs.planes import Plane, restore_plane
 from muffin_task.jobs.products import Products
 from muffin_task.jobs.stokes_imaging import StokesImaging
+from muffin_task.jobs.with_dish import SingleDish, require_same_dish
 from muffin_task.options.imaging import Imaging
 from muffin_task.options.outputs import OutputOptions
 from muffin_task.options.settings import Settings
@@ -44,6 +45,7 @@ from muffin_task.runtime.team import Team
 from muffin_task.sky import parse_beam
 from muffin_task.visibilities.choice.listing import describe_cube
 from muffin_task.visibilities.dataset import Dataset
+from muffin_task.visibilities.directions.pointings import dishes_in
 from muffin_task.visibilities.holding.blocks import ROW
 from muffin_task.visibilities.holding.sorting import estimate_bytes
 from muffin_task.visibilities.prediction import save_model
@@ -108,6 +110,7 @@ class ImageJob:
         cube, has_beams = inputs.dirty, dataset.pointings.has_beams
         choice = parse_beam(self.outputs.beam, cube.pixel_matrix, cube.shape[1:])
         wanted = wanted_errors(self.outputs, self.settings, cube, self.imaging.nmajor > 0)
+        dish = SingleDish.of(self.outputs, cube)
         with ranks.first(cube.shape[0]) as group:
             if group is None:
                 return None
@@ -133,7 +136,8 @@ class ImageJob:
                 }
                 checkpoint.require("imaging", options)
                 require_same_beam(checkpoint, outputs, inputs, share)
-                each = StokesImaging(dataset, imaging, self.scratch_folder, team)
+                require_same_dish(checkpoint, dish)
+                each = StokesImaging(dataset, imaging, self.scratch_folder, team, dish)
                 for name in self._order(dataset):
                     each.image(name, self._task_for(name, task, inputs), checkpoint.plane(name))
                 done, outsiders = each.done, each.outsiders
@@ -175,10 +179,9 @@ class ImageJob:
                 dataset.bands.width / 1e3,
                 widths.min() / 1e3,
             )
-        frequencies = dataset.inputs.dirty.frequencies
-        return Task(
-            self.settings, share, progress, frequencies, "Jy/beam", bands_per_channel=repeats
-        )
+        cube = dataset.inputs.dirty
+        task = Task(self.settings, share, progress, cube.frequencies, "Jy/beam")
+        return replace(task, bands_per_channel=repeats, rest_frequency=cube.rest_frequency)
 
     def _cache(self, dataset: Dataset, share: Share) -> float:
         """In megabytes. Visibilities may take half of the memory that the images leave."""
@@ -209,6 +212,9 @@ class ImageJob:
             raise InputError("boundary 'periodic' does not suit visibilities")
         pb = self.outputs.pb
         dataset = Dataset(self.sources, self.imaging, {"auto": True, "none": False}.get(str(pb)))
+        if pb is None and self.outputs.single_dish and dishes_in(dataset.sets):
+            # The dish sees the true sky, and the array that times its beam.
+            dataset = Dataset(self.sources, self.imaging, with_beams=True)
         dataset.check_fits_sky()
         if self.outputs.pb_file and dataset.pointings.has_beams:
             raise InputError("each pointing of a mosaic has its own beam, so pb cannot be a file")
@@ -256,6 +262,7 @@ def _collect(
 ) -> ImageResult:
     own = cubes_of(plane.result) | {"image": plane.image, "dirty": first.residual, "psf": first.psf}
     own |= {} if plane.gains is None else {"pb": plane.gains}
+    own |= {} if plane.lines is None else {"line_image": plane.lines.cube}
     whole: dict[str, Any] = {name: np.asarray(share.collect(cube)) for name, cube in own.items()}
     whole["components"] = located(plane.components, dataset.inputs.dirty.coordinates.sky)
     whole["_findings"] = {}
@@ -265,4 +272,6 @@ def _collect(
         cell=dataset.cell,
         stokes=stokes,
         mfs=plane.continuum and plane.continuum.images[0],
+        continuum_image=plane.lines and plane.lines.continuum,
+        moments=plane.lines and plane.lines.moments,
     )

@@ -114,6 +114,8 @@ def image(
             raise InputError("alpha and report write files, so they need out")
         if out is None and outputs.source_list:
             raise InputError("source_list writes a file, so it needs out")
+        if out is None and outputs.save_mask:
+            raise InputError("save_mask writes a file, so it needs out")
         sources = [os.fspath(path) for path in ([ms] if isinstance(ms, str | os.PathLike) else ms)]
         prefix, imaging = (
             None if out is None else os.fspath(out),

@@ -13,6 +13,7 @@ from muffin_task.deconvolution.norms import weighted_sum
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.tabulated_sky import components_of
+from muffin_task.jobs.line_images import LineImages, line_images
 from muffin_task.sky import (
     Beam,
     BeamChoice,
@@ -53,11 +54,20 @@ class Plane:
     continuum: Continuum | None = None
     alpha_error: np.ndarray | None = None  # (y, x), from the bootstrap
     outside: np.recarray | None = None  # those of `components` beyond the image, as they are seen
+    lines: LineImages | None = None
 
     @property
     def corrected(self) -> np.ndarray:
+        return self.true_sky(self.image)
+
+    @property
+    def mask(self) -> np.ndarray:
+        """Of the lines, or else of the whole model."""
+        return self.lines.mask if self.lines else self.result.support | (self.result.model != 0)
+
+    def true_sky(self, cube: np.ndarray) -> np.ndarray:
         assert self.gains is not None
-        return self.image / usable(self.gains).astype(self.image.dtype)
+        return cube / usable(self.gains).astype(cube.dtype)
 
 
 def restore_plane(
@@ -74,6 +84,8 @@ def restore_plane(
     found = (beam for part in share.ranks.gather(fit_beams(psf, pixel_matrix)) for beam in part)
     # A band is also flagged when only its dirty image is blank.
     fitted = [beam if live else None for beam, live in zip(found, result.band_weights, strict=True)]
+    if task.settings.lines and choice == "fit":
+        choice = "common"
     beams = choose_beams(choice, fitted)
     warn_of_narrow_beams(fitted, beams, pixel_matrix)
     table = result.components
@@ -89,6 +101,9 @@ def restore_plane(
     peaks = np.array([find_peak(plane)[0] or 1 for plane in psf], result.residual.dtype)
     plane = Plane(result, image, peaks, fitted, beams, task.gains, _true_components(table, task))
     _log_figures(task, plane, pixel_matrix)
+    if task.settings.lines:
+        lines = line_images(task, result, image, peaks, (fitted, beams), pixel_matrix)
+        plane = replace(plane, lines=lines)
     if not terms:
         return plane
     return replace(

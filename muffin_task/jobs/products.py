@@ -13,6 +13,7 @@ from muffin_task import formats
 from muffin_task.analysis.digest import Comparison, Run
 from muffin_task.analysis.spectral_index import IndexFit, check_frequencies, gain_planes
 from muffin_task.deconvolution.protocol import Cycle
+from muffin_task.formats.brightness import brightness_unit
 from muffin_task.formats.gain_table import write_antenna_gains
 from muffin_task.formats.new_cubes import one_band, resized, write_maps
 from muffin_task.formats.wsclean.source_list import Pixels, check_source_list, write_source_list
@@ -61,6 +62,10 @@ class Products:
         has_gains = options.pb not in (None, "none")
         suffixes += ["pb.fits"] * (options.pb == "auto") + ["image.pbcor.fits"] * has_gains
         suffixes += ["mfs.fits", *["mfs.pbcor.fits"] * has_gains] * options.mfs
+        suffixes += ["mask.fits"] * (options.save_mask or settings.lines)
+        if settings.lines:
+            suffixes += ["continuum.fits", "line.fits", *(f"mom{n}.fits" for n in range(3))]
+            suffixes += ["continuum.pbcor.fits", "line.pbcor.fits"] * has_gains
         suffixes += ["error.fits"] * options.errors + ["regions.ecsv"] * bool(options.regions)
         suffixes += ["gains.ecsv"] * has_antenna_gains + ["report.html"] * options.report
         self._outputs = formats.OutputSet(
@@ -101,6 +106,8 @@ class Products:
                     write_antenna_gains(staged["gains.ecsv"], gains, sets)
                 if self._options.mfs:
                     self._write_continuum(staged, [p.continuum for p in planes if p.continuum])
+                if self._settings.lines:
+                    self._write_line_maps(staged, planes)
                 if listed is not None:
                     write_source_list(staged["sources.txt"], like, *listed)
                 self._analyse(staged, planes[0], summary)
@@ -151,6 +158,17 @@ class Products:
         if "pb.fits" in paths:
             gains = [p.gains for p in planes if p.gains is not None]
             formats.write_gains(paths["pb.fits"], like, gains, _HISTORY, share)
+        if "mask.fits" in paths:
+            masks = [p.mask.astype(np.float32) for p in planes]
+            formats.write_gains(paths["mask.fits"], like, masks, _HISTORY, share, "Mask")
+        if lines := [p.lines.cube for p in planes if p.lines]:
+            write("line.fits", lines, restoring)
+        if "line.pbcor.fits" in paths:
+            write(
+                "line.pbcor.fits",
+                [p.true_sky(c) for p, c in zip(planes, lines, strict=True)],
+                restoring,
+            )
         if gridded:
             write("dirty.fits", [cycle.residual for cycle in gridded], fitted)
             write("psf.fits", [cycle.psf for cycle in gridded], fitted)
@@ -161,6 +179,21 @@ class Products:
         if "mfs.pbcor.fits" in paths:
             corrected = [p.images / usable(p.gains) for p in planes if p.gains is not None]
             formats.write_image(paths["mfs.pbcor.fits"], like, corrected, beams, _HISTORY)
+
+    def _write_line_maps(self, paths: Mapping[str, Path], planes: Sequence[Plane]) -> None:
+        """The moments are of the first polarisation."""
+        parts = [p.lines for p in planes if p.lines]
+        beams = [[next(filter(None, p.restoring))] for p in planes]
+        like = one_band(self._inputs.dirty, parts[0].frequency)
+        images = {"continuum.fits": [part.continuum[None] for part in parts]}
+        if "continuum.pbcor.fits" in paths:
+            images["continuum.pbcor.fits"] = [part.true_continuum[None] for part in parts]
+        for name, own in images.items():
+            formats.write_image(paths[name], like, own, beams, _HISTORY)
+        units = parts[0].axis.units(brightness_unit(like.unit))
+        for number, (image, unit) in enumerate(zip(parts[0].moments, units, strict=True)):
+            kind = f"Moment {number}"
+            write_maps(paths[f"mom{number}.fits"], like, image, kind, beams[0][0], unit=unit)
 
     def _analyse(self, paths: Mapping[str, Path], plane: Plane, summary: Mapping[str, Any]) -> None:
         """The root reads the cubes back a few bands at a time."""

@@ -13,6 +13,7 @@ from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.tabulated_sky import sky_of
 from muffin_task.jobs.deconvolvers import make_deconvolver
+from muffin_task.jobs.with_dish import SingleDish
 from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.pulse import Pulse
 from muffin_task.runtime.team import Team
@@ -25,6 +26,7 @@ from muffin_task.visibilities.imager import Imager
 from muffin_task.visibilities.outside.outsiders import Outsiders
 from muffin_task.visibilities.samples import Samples
 from muffin_task.visibilities.selfcal.calibration import Calibration
+from muffin_task.visibilities.single_dish.joint_imager import JointImager
 
 _FLAT = "set of visibilities"  # what earlier releases kept of them
 
@@ -39,12 +41,15 @@ class Imaged(NamedTuple):
 class StokesImaging:
     """I, if it is imaged at all, must come first. Its components, outsiders and gains then hold."""
 
-    def __init__(self, dataset: Dataset, imaging: Imaging, folder: Path, team: Team) -> None:
+    def __init__(
+        self, dataset: Dataset, imaging: Imaging, folder: Path, team: Team, dish: SingleDish | None
+    ) -> None:
         """``folder`` is for what outgrows the cache."""
         self._dataset = dataset
         self._imaging = imaging
         self._folder = folder
         self._team = team
+        self._dish = dish
         self.done: dict[str, Imaged] = {}
         self.outsiders = {"I": Outsiders(dataset, imaging)}
         self.calibration = None
@@ -71,7 +76,7 @@ class StokesImaging:
             faults = losses, self.outsiders[name], self.calibration if name == "I" else None
             dtype = np.dtype(task.settings.precision)
             with closing(Imager(dataset, samples, dtype, share, team, *faults)) as imager:
-                imaged = self._deconvolve(imager, task, keeper)
+                imaged = self._deconvolve(name, imager, task, keeper)
             result = imaged.result
             if losses is not None and result.cycles:
                 result = replace(result, outliers=losses.report(dataset, share))
@@ -81,7 +86,7 @@ class StokesImaging:
             )
         self.done[name] = imaged._replace(result=result)
 
-    def _deconvolve(self, imager: Imager, task: Task, keeper: Keeper) -> Imaged:
+    def _deconvolve(self, name: str, imager: Imager, task: Task, keeper: Keeper) -> Imaged:
         settings, nmajor = task.settings, self._imaging.nmajor
         if imager.mosaic.gains is not None:
             task = replace(task, gains=imager.mosaic.gains)
@@ -89,8 +94,16 @@ class StokesImaging:
         # Without a major cycle nothing would correct for it, and double precision is to be exact.
         may_average = nmajor > 0 and settings.precision == "float32"
         first = imager.first_cycle(settings.seed if is_tuned else None, may_average)
+        joint = self._dish and self._dish.joined(name, task, first, imager.thermal())
+        data = JointImager(imager, joint) if joint else imager
+        begun = joint.cycle(first) if joint else first
         result = run_major_loop(
-            task, first, imager.residual, nmajor, make_deconvolver, keeper, imager.audit, imager
+            task, begun, data.residual, nmajor, make_deconvolver, keeper, data.audit, data
         )
+        del begun
+        first = imager.mended(replace(first, probe=None))
+        if joint:
+            first = joint.cycle(first)
+            result = joint.with_report(result, first.psf)
         sky = imager.sources(sky_of(result), is_exact=True) if self._imaging.save_model else None
-        return Imaged(task, result, imager.mended(replace(first, probe=None)), sky)
+        return Imaged(task, result, first, sky)

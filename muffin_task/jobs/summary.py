@@ -27,6 +27,7 @@ def describe_plane(
         "thermal_ratio": result.thermal_ratio,
         "outliers": result.outliers,
         "selfcal": result.selfcal,
+        "single_dish": result.single_dish,
         "warnings": result.warnings,
         "deconvolver": result.deconvolver,
         "iterations": result.history[-1]["iteration"] if result.history else 0,

@@ -1,10 +1,20 @@
-"""The options that say which files a command writes."""
+"""The options that say which files a command writes, and which it reads beside the data."""
 
 import os
 from dataclasses import dataclass, replace
 from typing import Any
 
-from muffin_task.options.kinds import FILE, MASK_KEYWORDS, SWITCH, TEXT, Kind, check_options, option
+from muffin_task.errors import InputError
+from muffin_task.options.kinds import (
+    FILE,
+    MASK_KEYWORDS,
+    POSITIVE,
+    SWITCH,
+    TEXT,
+    Kind,
+    check_options,
+    option,
+)
 
 
 def _parse_beam(value: Any) -> str | os.PathLike[str]:
@@ -32,7 +42,16 @@ class OutputOptions:
         "The primary beam, for PREFIX.image.pbcor.fits and the true spectra: the telescope's, "
         "none, or a file. If not given, auto for a mosaic and otherwise none.",
     )
+    single_dish: str | os.PathLike[str] | None = option(
+        None, FILE, "A single dish's map of the field, which is deconvolved with the array's data."
+    )
+    single_dish_weight: float | None = option(
+        None, POSITIVE, "A factor on the weight that the single dish's noise gives it."
+    )
     mfs: bool = option(False, SWITCH, "Also write the continuum image, PREFIX.mfs.fits.")
+    save_mask: bool = option(
+        False, SWITCH, "Also write PREFIX.mask.fits: where the model was allowed to have flux."
+    )
     errors: bool = option(
         False,
         SWITCH,
@@ -48,6 +67,8 @@ class OutputOptions:
 
     def __post_init__(self) -> None:
         check_options(self)
+        if self.single_dish_weight is not None and self.single_dish is None:
+            raise InputError("single_dish_weight has no effect without single_dish")
         object.__setattr__(self, "errors", self.errors or self.regions is not None)
 
     @property

@@ -202,6 +202,12 @@ class Settings:
         "The number of CLEAN's Taylor terms in frequency.",
         _CLEANS,
     )
+    lines: bool = option(
+        False,
+        SWITCH,
+        "Part the lines from the continuum, and write both with a mask and moment maps.",
+        _MUFFIN,
+    )
     gain: float = option(0.7, number(0, inclusive=False, most=1), "MS-MFS's loop gain.", _MSMFS)
     fractional_threshold: float = option(
         0.001, number(0, most=1), "MS-MFS stops at this part of the first peak.", _MSMFS

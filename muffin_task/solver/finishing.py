@@ -108,7 +108,8 @@ def _doubts(
         return []
     return [
         f"the data hardly constrain the total flux, which could be off by {doubt / flux:.0%} or "
-        "more, since the array sees little of the broadest emission. Add shorter baselines"
+        "more, since the array sees little of the broadest emission. Add shorter baselines, or a "
+        "map with single_dish (--single-dish)"
     ]
 
 

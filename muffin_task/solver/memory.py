@@ -18,6 +18,7 @@ from muffin_task.solver.tuning.richest_part import tuning_shape
 # benchmarks/memory.py compares the estimate with measurements.
 # In whole cubes.
 _SURVEY = 3.3  # the residual, its sharp view with the means of its bands, and masks
+_LINES = 10  # the three parts of the sky, their data, and what they leave of it
 _BESIDE_SOLVING = 0.5  # masks
 _COLD = (1, 2, 1, 1)  # the data, the PSF's spectra, and a restored cube with its sharp view
 # In whole images.
@@ -55,6 +56,7 @@ def estimate_memory(
     solving = on_atlas(settings.bases, len(settings.tuned))
     kept = sum(resident(n * bands * image) for n in _COLD[:2])
     kept += bands * image * sum(cube is not None for cube in (settings.start_model, settings.truth))
+    kept += _LINES * bands * image * settings.lines
     if not is_periodic and min(psf_shape[1] - 2 * height, psf_shape[2] - 2 * width) < -1:
         kept += (
             _COMPLETION

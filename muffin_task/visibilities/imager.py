@@ -149,7 +149,7 @@ class Imager:
             self.residual(sky)
         assert self._pass is not None
         misfits = self._pass.residuals.misfits
-        return Audit(self._thermal(), misfits, self._shortest(), self._samples.correct is not None)
+        return Audit(self.thermal(), misfits, self._shortest(), self._samples.correct is not None)
 
     def sources(self, sky: SkyModel, is_exact: bool, noise: np.ndarray | None = None) -> SourceList:
         bands, share = self._dataset.bands, self._share
@@ -230,7 +230,7 @@ class Imager:
             return False
         levels = np.array(band_levels(cube[:, ::3, ::3]))
         levels[levels == 0] = np.nan
-        ratios = share.gather(levels / self._thermal())
+        ratios = share.gather(levels / self.thermal())
         known = ratios[ratios > 0]
         is_noisy = not len(known) or bool(np.median(known) > _NOISY)
         if not outsiders.has_work(is_noisy):
@@ -251,7 +251,7 @@ class Imager:
         least = _MATERIAL * share.median(levels / np.where(sidelobes > 0, sidelobes, np.nan))
         return outsiders.revise(parts, least, is_noisy, share.ranks, self._samples.pulse)
 
-    def _thermal(self) -> np.ndarray:
+    def thermal(self) -> np.ndarray:
         """The rms in each band. A mosaic's is that of the place where its weight is greatest."""
         weights = self._samples.sums.sum(axis=1) * self.mosaic.totals
         if self._losses is not None:

@@ -22,7 +22,8 @@ _RESULT_VALUES = (
     "stop_reason", "deconvolver", "mu", "gamma", "reweighting", "noise_model", "noise",
     "band_weights", "survey_iterations", "history", "cycles", "timings",
 )  # fmt: skip
-_RESULT_LATER = ("components", "peak_sigma", "warnings")  # and "diffuse", by band
+_RESULT_LATER = ("components", "peak_sigma", "warnings", "component_continuum")
+_RESULT_LATER_BY_BAND = ("diffuse", "line", "line_mask", "diffuse_continuum")
 _MINOR_BY_BAND = ("model", "support", "noise")
 _MINOR_VALUES = ("stage", "weights", "history")
 
@@ -49,7 +50,9 @@ def encode(run: SavedRun) -> State:
             "inputs": plane.inputs,
             "result": plane.result
             and _pick(
-                plane.result, (*_RESULT_BY_BAND, "diffuse"), (*_RESULT_VALUES, *_RESULT_LATER)
+                plane.result,
+                (*_RESULT_BY_BAND, *_RESULT_LATER_BY_BAND),
+                (*_RESULT_VALUES, *_RESULT_LATER),
             ),
             "minor_cycle": plane.minor_cycle
             and _pick(plane.minor_cycle, _MINOR_BY_BAND, _MINOR_VALUES),
@@ -79,7 +82,7 @@ def decode(state: State) -> SavedRun:
 
 
 def decode_result(state: State) -> Result:
-    later = [key for key in (*_RESULT_LATER, "diffuse") if key in state]
+    later = [key for key in (*_RESULT_LATER, *_RESULT_LATER_BY_BAND) if key in state]
     fields = {key: unwrap(state[key]) for key in (*_RESULT_BY_BAND, *_RESULT_VALUES, *later)}
     if "components" in fields:
         fields["components"] = completed(fields["components"])

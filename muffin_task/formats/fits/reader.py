@@ -190,7 +190,8 @@ class _Pixels:
                 if len(raw) < slab_bytes:
                     raise EOFError("it ends before its last pixel")
                 slab = np.frombuffer(raw, self.dtype).reshape(shape[split:])
-                target[place] = self._physical(slab[within_slab])
+                with np.errstate(over="ignore"):  # what is infinite counts as blank
+                    target[place] = self._physical(slab[within_slab])
             # gzip checks its checksum only at the end.
             while isinstance(stream, gzip.GzipFile) and stream.read(1 << 20):
                 pass

@@ -52,11 +52,16 @@ def write_model(
 
 
 def write_gains(
-    path: Path, like: Cube, planes: Sequence[np.ndarray], history: Sequence[str], share: Share
+    path: Path,
+    like: Cube,
+    planes: Sequence[np.ndarray],
+    history: Sequence[str],
+    share: Share,
+    kind: str = "Primary beam",
 ) -> None:
-    """Write a primary beam."""
+    """Write a cube that has no unit."""
     header = _header(like, planes, "pixel", history, share)
-    header.update(BTYPE="Primary beam", BUNIT="")
+    header.update(BTYPE=kind, BUNIT="")
     _write(path, like, planes, header, [], share)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from muffin_task.formats.measurement_set.rows import cells
+from muffin_task.formats.measurement_set.rows import cells, row_weights
 from muffin_task.formats.measurement_set.subtables import Window
 from muffin_task.formats.tables import selected
 
@@ -33,8 +33,8 @@ def live_hands(
                 continue
             is_open &= np.abs(cells(rows, column, window.channels, window)[0]) > 0
             # Weights that are all zero say nothing of the hands.
-            if not has_spectrum and (has_weight := rows.getcol("WEIGHT") > 0).any():
-                is_open &= has_weight[:, None]
+            if not has_spectrum and (has_weight := row_weights(rows, window) > 0).any():
+                is_open &= has_weight
             found[number] = found.get(number, False) | is_open.any(axis=(0, 1))
             if found[number][hands].all() and found[number].any():
                 break

@@ -23,6 +23,7 @@ from muffin_task.formats.measurement_set.rows import (
     blocks,
     cells,
     in_chunks,
+    row_weights,
     rows_in_chunk,
 )
 from muffin_task.formats.measurement_set.selection import Selection, UvRange, channels_by_item
@@ -36,6 +37,7 @@ logger = logging.getLogger(__name__)
 
 PREVIEW_ROWS = 2000  # of a window; they give each channel's weight to about 2%
 _STRETCHES = 2
+_LATEST = 2.5e11  # seconds, to about the year 9999
 _SPECTRUM = "WEIGHT_SPECTRUM"
 # Why nothing is left of the selected rows, in the order of `Chunk.survivors`.
 LOSSES = (
@@ -200,6 +202,8 @@ class MeasurementSet:
 
     def _add_part(self, key: tuple[int, int], columns: Columns, rows: np.ndarray) -> None:
         part, times = self.parts.setdefault(key, Part()), np.nan_to_num(columns("TIME")[rows])
+        if np.abs(times).max() > _LATEST:
+            raise InputError(f"{self.path} has rows whose TIME is no date")
         part.rows += len(rows)
         part.start, part.end = min(part.start, times.min()), max(part.end, times.max())
         for name in ("ANTENNA1", "ANTENNA2"):
@@ -260,7 +264,7 @@ class MeasurementSet:
         channels = window.channels[wanted]
         values, is_filled = cells(rows, self.column, channels, window)
         flags = cells(rows, "FLAG", channels, window)[0]
-        weights = columns("WEIGHT")[:, None]
+        weights = row_weights(rows, window)
         if self._has_spectrum:
             spectra, has_spectrum = cells(rows, _SPECTRUM, channels, window)
             is_whole = has_spectrum.all()

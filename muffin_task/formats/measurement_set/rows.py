@@ -30,6 +30,14 @@ def in_chunks(main: Any, numbers: np.ndarray, window: Window) -> Iterator[Any]:
             yield rows
 
 
+def row_weights(rows: Any, window: Window) -> np.ndarray:
+    """``(row, 1, correlation)``"""
+    weights = rows.getcol("WEIGHT")
+    if weights.shape[1:] != window.cell_shape[1:]:
+        raise RuntimeError(f"WEIGHT does not suit the {window.cell_shape[1]} listed correlations")
+    return weights[:, None]
+
+
 def rows_in_chunk(window: Window) -> int:
     return max(1, CHUNK_VALUES // (window.cell_shape[0] * window.cell_shape[1] + 8))
 

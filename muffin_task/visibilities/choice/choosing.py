@@ -38,7 +38,7 @@ _FLAT = 0.01  # in ln ν; across less a continuum changes by under 1%, and needs
 
 
 def choose_imaging(
-    sources: Sequence[PathLike], imaging: Imaging, is_sized: bool, threads: int
+    sources: Sequence[PathLike], imaging: Imaging, is_sized: bool, has_lines: bool, threads: int
 ) -> Choice:
     """The cell and the bands unless they are given, and the size unless it ``is_sized``."""
     with quietly(), Team(threads) as team:
@@ -60,7 +60,7 @@ def choose_imaging(
             chosen, more = holding_sources(sources, chosen, team)
             reasons += more
         if not imaging.is_banded:
-            chosen, more = resolving_lines(sources, chosen, team)
+            chosen, more = resolving_lines(sources, chosen, team, has_lines)
             reasons += more
         if not chosen.is_banded:
             chosen = replace(chosen, nchan=bands.imaging.nchan, spw=bands.imaging.spw)

@@ -85,21 +85,25 @@ def _farthest_source(look: Cycle) -> int:
     return farthest
 
 
-def resolving_lines(sources: Sequence[PathLike], imaging: Imaging, team: Team) -> Choice:
-    """A band for each channel, if the spectrum has a line."""
+def resolving_lines(
+    sources: Sequence[PathLike], imaging: Imaging, team: Team, is_asked: bool
+) -> Choice:
+    """A band for each channel, if the spectrum has a line or that ``is_asked``."""
     dataset = Dataset(sources, imaging)
     frequencies, widths = channels_of(dataset.sets)
     channels = len(distinct_channels(frequencies, widths)[0])
     most = MOST_VOXELS // math.prod(imaging.shape)
     count, span = min(channels, _LINE_BANDS[-1]), float(np.ptp(frequencies))
-    if count not in _LINE_BANDS or min(count, most) <= len(dataset.bands.frequencies):
-        return Choice(imaging, [])
     is_narrow = bool(span < _NARROW * frequencies.mean() and widths.all())
-    cell = max(max(imaging.shape) / _LINE_LOOK, 1) * dataset.cell
-    look = _look(sources, imaging, _LINE_LOOK, cell, count, team)
-    if look is None or not _has_line(look, is_narrow):
-        return Choice(imaging, [])
-    reason = "the spectrum has a line, or interference, so "
+    reason = "lines are wanted, so "
+    if not is_asked:
+        if count not in _LINE_BANDS or min(count, most) <= len(dataset.bands.frequencies):
+            return Choice(imaging, [])
+        cell = max(max(imaging.shape) / _LINE_LOOK, 1) * dataset.cell
+        look = _look(sources, imaging, _LINE_LOOK, cell, count, team)
+        if look is None or not _has_line(look, is_narrow):
+            return Choice(imaging, [])
+        reason = "the spectrum has a line, or interference, so "
     if is_narrow:
         width = math.ceil(round(span / widths[0] + 1) / most)
         return Choice(replace(imaging, width=str(width)), [f"{reason}width is {width}"])

@@ -1,0 +1,1 @@
+"""A single dish's map, as more data beside the array's."""
