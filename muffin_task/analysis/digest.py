@@ -16,11 +16,14 @@ from muffin_task.errors import InputError
 from muffin_task.formats.brightness import units_of
 from muffin_task.operators.convolution import Convolution, Psf, whole
 from muffin_task.sky import Beam, convolve_with_beam, fit_beams
+from muffin_task.sky.beam import FWHM_PER_SIGMA
 from muffin_task.sky.beam_fit import find_peak
+from muffin_task.sky.moments import FAINTEST_LINE, LineAxis
 
 Pixel = tuple[int, int]  # x, y
 
 HISTOGRAM_EDGES = np.linspace(-10, 10, 81)  # in σ
+_NARROW, _LINE_BANDS = 0.02, 16  # so many bands within that part of the frequency hold a line
 _THUMBNAIL_SIDE, _THUMBNAIL_VOXELS = 640, 4e6  # at most, which keeps the page to some megabytes
 
 
@@ -37,6 +40,10 @@ class Run:
     regions: Sequence[Any] = ()
     error: formats.Cube | None = None
     antenna_gains: np.ndarray | None = None
+    # If the lines were parted from the continuum.
+    line: formats.Cube | None = None
+    mask: formats.Cube | None = None
+    continuum: formats.Cube | None = None
 
     @classmethod
     def from_files(cls, name: str, paths: Mapping[str, Path], summary: Mapping[str, Any]) -> "Run":
@@ -51,9 +58,20 @@ class Run:
             return table[table["stokes"] == model.stokes[0]] if len(model.stokes) > 1 else table
 
         model, residual = (formats.open_cube(paths[f"{k}.fits"]) for k in ("model", "residual"))
-        error = formats.open_cube(paths["error.fits"]) if "error.fits" in paths else None
         tables = rows("components.ecsv"), rows("regions.ecsv")
-        return cls(name, model, residual, summary, *tables, error)
+        kinds = ["error", *["line", "mask", "continuum"] * ("line.fits" in paths)]
+        cubes: dict[str, Any] = {
+            kind: formats.open_cube(paths[f"{kind}.fits"])
+            for kind in kinds
+            if f"{kind}.fits" in paths
+        }
+        return cls(name, model, residual, summary, *tables, **cubes)
+
+
+def shrunk(image: np.ndarray, step: int, reduce: Callable[..., np.ndarray]) -> np.ndarray:
+    height, width = (n // step for n in image.shape)
+    blocks = image[: height * step, : width * step].reshape(height, step, width, step)
+    return reduce(blocks, axis=(1, 3)).astype(np.float32)
 
 
 class Digest:
@@ -74,6 +92,9 @@ class Digest:
         self.errors = np.zeros(3)  # summed squares: plain, through the beam, through the PSF
         self.spectra = np.empty((2, 0, bands))  # of the model and of its smoothed copy, by pixel
         self.index: np.ndarray | None = None
+        # Of a line cube: the sums for its moments, and its flux in each band.
+        self.line_sums = np.zeros((3, *shape))
+        self.profile = np.full(bands, np.nan)
 
     def add(
         self,
@@ -99,19 +120,30 @@ class Digest:
             # What lies beyond the edges counts in the outermost bins.
             sigmas = np.clip(known / (self.noise[band] or np.inf), *HISTOGRAM_EDGES[[0, -1]])
             self.histogram += np.histogram(sigmas, HISTOGRAM_EDGES)[0]
-            self.thumbnails["restored"][band] = self._shrunk(smooth + residual, np.max)
-            self.thumbnails["residual"][band] = self._shrunk(residual, np.mean)
+            self.thumbnails["restored"][band] = shrunk(smooth + residual, self.step, np.max)
+            self.thumbnails["residual"][band] = shrunk(residual, self.step, np.mean)
         if self._index_fit is not None:
             self._index_fit.add(band, model, residual, gain)
 
-    def _shrunk(self, image: np.ndarray, reduce: Callable[..., np.ndarray]) -> np.ndarray:
-        step, (height, width) = self.step, self.thumbnails["restored"][0].shape
-        blocks = image[: height * step, : width * step].reshape(height, step, width, step)
-        return reduce(blocks, axis=(1, 3)).astype(np.float32)
+    def add_line(
+        self, band: int, smooth: np.ndarray, residual: np.ndarray, area: float, axis: LineAxis
+    ) -> None:
+        """``area`` is the beam's, in pixels. Without a line cube all of the model counts."""
+        line = smooth + residual
+        is_line = np.abs(smooth) > FAINTEST_LINE * self.noise[band]
+        if self.run.line and self.run.mask:
+            one = slice(band, band + 1)
+            line, is_line = self.run.line.read(bands=one)[0], self.run.mask.read(bands=one)[0] > 0
+            self.thumbnails["restored"][band] = shrunk(line, self.step, np.max)
+        inside = np.where(is_line, finite_part(line), 0)
+        self.line_sums += axis.powers[:, band, None, None] * inside
+        self.profile[band] = inside.sum() / area
 
     def finish(self) -> None:
         if (error := self.run.error) is not None:
-            self.thumbnails["error"] = [self._shrunk(plane, np.mean) for plane in error.planes()]
+            self.thumbnails["error"] = [
+                shrunk(plane, self.step, np.mean) for plane in error.planes()
+            ]
         if self._index_fit is not None:
             self.index = self._index_fit.solve().alpha
 
@@ -136,6 +168,7 @@ class Comparison:
         ]
         if not any(self.beams):
             raise InputError(f"every band of {dirty.name} is flagged")
+        self.axis = _line_axis(dirty, runs[0])  # only a line cube has one
         self.sky = truth and self._digest(Run("True sky", truth, None))
         self.digests = [self._digest(run) for run in runs]
         self.all = [self.sky, *self.digests] if self.sky else self.digests
@@ -148,6 +181,21 @@ class Comparison:
             digest.spectra = np.stack(
                 list(map(self._at_pixels, self.beams, digest.run.model.planes())), axis=-1
             )
+
+    def beam_of(self, digest: Digest) -> Beam:
+        """That of the middle band, or the one beam of its lines."""
+        if digest.run.line:
+            return next(filter(None, digest.run.summary["beams"]))
+        live = [beam for beam in self.beams if beam]
+        return live[len(live) // 2]
+
+    @property
+    def beam_width(self) -> float:
+        """In pixels."""
+        return math.sqrt(self._area(self.beam_of(self.digests[0])) / (2 * math.pi)) * FWHM_PER_SIGMA
+
+    def _area(self, beam: Beam) -> float:
+        return 2 * math.pi * math.sqrt(np.linalg.det(beam.covariance(self.cube.pixel_matrix)))
 
     def metrics(self, digest: Digest) -> dict[str, Any]:
         summary, mean = digest.run.summary, digest.residual[np.isfinite(digest.residual)]
@@ -171,7 +219,7 @@ class Comparison:
 
     def _digest(self, run: Run) -> Digest:
         frequencies = self.cube.frequencies
-        if frequencies is None or sum(map(bool, self.beams)) < 2:
+        if frequencies is None or sum(map(bool, self.beams)) < 2 or self.axis is not None:
             return Digest(run, None)
         return Digest(run, IndexFit(frequencies, self.beams, self.cube.pixel_matrix))
 
@@ -200,6 +248,9 @@ class Comparison:
             smooth = [convolve_with_beam(sky, covariance) for sky in skies]
             for digest, *images in zip(self.all, skies, smooth, rests, strict=True):
                 digest.add(band, images[0], images[1], images[2], part, gain, peak)
+                if self.axis is not None and digest is not self.sky:
+                    area = self._area(self.beam_of(digest) if digest.run.line else beam)
+                    digest.add_line(band, images[1], images[2], area, self.axis)
             if self.sky:
                 self._add_errors(skies, smooth, Psf(psf[None], (centre[0], centre[1]), np.ones(1)))
 
@@ -231,3 +282,13 @@ class Comparison:
         if beam is not None:
             smooth = convolve_with_beam(model, beam.covariance(self.cube.pixel_matrix))
         return np.array([[image[y, x] for x, y in self.pixels] for image in (model, smooth)])
+
+
+def _line_axis(cube: formats.Cube, run: Run) -> LineAxis | None:
+    """Without a rest frequency, velocities count from the middle of the bands."""
+    bands, frequencies = cube.shape[0], cube.frequencies
+    is_narrow = frequencies is not None and np.ptp(frequencies) < _NARROW * frequencies.mean()
+    is_asked = getattr(run.summary.get("imaging"), "is_line_cube", False) and bands > 1
+    if not (run.line or is_asked or (is_narrow and bands >= _LINE_BANDS)):
+        return None
+    return LineAxis.of(bands, frequencies, cube.coordinates.spectral.rest_frequency)

@@ -1,10 +1,9 @@
-"""The report's figures. They use no pyplot, so the caller's Matplotlib backend is left alone."""
+"""The report's graphs. They use no pyplot, so the caller's Matplotlib backend is left alone."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, colors, ticker
+from matplotlib import ticker
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -15,42 +14,18 @@ _MOST_REGIONS = 12  # whose spectra are drawn
 _MOST_GAINS = 20_000  # dots; more would only cover each other
 _WIDTH = 11.0  # inches
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-_OFFSET_UNITS = ((3600.0, "deg"), (60.0, "arcmin"), (1.0, "arcsec"), (1e-3, "mas"), (1e-6, "µas"))
-
-Panels = Sequence[tuple[str, np.ndarray]]
 
 
-def models(comparison: Comparison) -> Figure:
-    panels = [(digest.run.name, digest.model) for digest in comparison.all]
-    # CLEAN's spikes would set a scale on which nothing else shows.
-    return _images(comparison, panels, _unit(comparison, "pixel"), _scales(panels[:1], 0.3))
-
-
-def restored(comparison: Comparison) -> Figure:
-    panels = [("Dirty", comparison.dirty), *((d.run.name, d.restored) for d in comparison.digests)]
-    return _images(comparison, panels, _unit(comparison, "beam"), _scales(panels, 0.4))
-
-
-def residuals(comparison: Comparison) -> Figure:
-    panels = [(digest.run.name, digest.residual) for digest in comparison.digests]
-    top = _largest(np.abs([image for _, image in panels]))
-    scales = [colors.Normalize(-top, top), colors.SymLogNorm(top / 10, vmin=-top, vmax=top)]
-    return _images(comparison, panels, _unit(comparison, "beam"), scales, "RdBu_r")
-
-
-def spectral_indices(comparison: Comparison) -> Figure | None:
-    panels = [(d.run.name, d.index) for d in comparison.all if d.index is not None]
-    if not panels:
+def profile(comparison: Comparison) -> Figure | None:
+    if comparison.axis is None:
         return None
-    if comparison.sky:
-        # Free of noise, the true sky has an index far beyond where any method can have one.
-        measured = np.isfinite([image for _, image in panels[1:]]).any(axis=0)
-        panels[0] = panels[0][0], np.where(measured, panels[0][1], np.nan)
-    values = np.concatenate([image[np.isfinite(image)] for _, image in panels])
-    if not values.size:
-        return None
-    low, high = np.percentile(values, [3, 97])
-    return _images(comparison, panels, "α", [colors.Normalize(low - 0.05, high + 0.05)], "viridis")
+    figure, ((axis,),) = _plots(1, 1, 3.2)
+    axis.axhline(0, color="#b0b0b0", linewidth=0.8)
+    for digest in comparison.digests:
+        _spectrum(axis, comparison, digest, digest.profile)
+    axis.set_ylabel(f"Flux, {_plain(flux_unit(comparison.cube.unit))}")
+    axis.legend(frameon=False)
+    return figure
 
 
 def histogram(comparison: Comparison) -> Figure:
@@ -67,17 +42,17 @@ def histogram(comparison: Comparison) -> Figure:
 
 def region_spectra(comparison: Comparison) -> Figure | None:
     digests = [digest for digest in comparison.digests if len(digest.run.regions)]
-    if not digests:
+    if not digests or comparison.cube.shape[0] == 1:
         return None
-    shown, frequencies = digests[0].run.regions[:_MOST_REGIONS], comparison.cube.frequencies
-    places = np.arange(comparison.cube.shape[0]) if frequencies is None else frequencies / 1e9
+    shown = digests[0].run.regions[:_MOST_REGIONS]
+    places, label = _spectral_axis(comparison)
     rows = -(-len(shown) // 3)
     figure, axes = _plots(rows, min(len(shown), 3), 2.8 * rows)
     for axis, region in zip(axes.flat, shown, strict=False):
         spectrum = (np.ma.filled(np.ravel(region[key]), np.nan) for key in ("flux", "flux_error"))
         axis.errorbar(places, *spectrum, fmt=".", color=_COLOURS[0])
         axis.set_title(_plain(str(region["name"])[:40]))
-        axis.set_xlabel("Band" if frequencies is None else "Frequency, GHz")
+        axis.set_xlabel(label)
     for axis in axes[:, 0]:
         axis.set_ylabel(f"Flux, {_plain(flux_unit(comparison.cube.unit))}")
     for axis in axes.flat[len(shown) :]:
@@ -85,7 +60,9 @@ def region_spectra(comparison: Comparison) -> Figure | None:
     return figure
 
 
-def by_band(comparison: Comparison) -> Figure:
+def by_band(comparison: Comparison) -> Figure | None:
+    if comparison.cube.shape[0] == 1:
+        return None
     figure, axes = _plots(1, 2, 3.2)
     for digest in comparison.all:
         _spectrum(axes[0, 0], comparison, digest, digest.flux)
@@ -98,7 +75,9 @@ def by_band(comparison: Comparison) -> Figure:
     return figure
 
 
-def spectra(comparison: Comparison) -> Figure:
+def spectra(comparison: Comparison) -> Figure | None:
+    if comparison.cube.shape[0] == 1:
+        return None
     figure, axes = _plots(2, len(comparison.pixels), 5.4)
     for (row, column), axis in np.ndenumerate(axes):
         for digest in comparison.all:
@@ -121,7 +100,7 @@ def iterations(comparison: Comparison) -> Figure | None:
         "peak_residual": "Peak of CLEAN's mean residual",
     }
     curves = {
-        key: [(d, points) for d in comparison.digests if (points := _history(d, key))]
+        key: [(d, points) for d in comparison.digests if len(points := _history(d, key)) > 1]
         for key in titles
     }
     if not (keys := [key for key in titles if curves[key]]):
@@ -171,84 +150,33 @@ def _history(digest: Digest, key: str) -> list[tuple[int, float]]:
     return [(record["iteration"], record[key]) for record in records if record.get(key)]
 
 
-def _images(
-    comparison: Comparison,
-    panels: Panels,
-    label: str,
-    scales: Sequence[Any],
-    palette: str = "magma",
-) -> Figure:
-    _, height, width = comparison.cube.shape
-    side = min(3.4, (_WIDTH - 1.6) / len(panels))
-    size = (
-        side * len(panels) + 1.6,
-        side * float(np.clip(height / width, 0.4, 1.5)) * len(scales) + 0.8,
-    )
-    figure = Figure(figsize=size, layout="constrained")
-    axes = figure.subplots(len(scales), len(panels), squeeze=False, sharex=True, sharey=True)
-    extent, labels = _sky_axes(comparison)
-    palette_colours = colormaps[palette].with_extremes(bad="#e8e8e8")
-    for row, scale in zip(axes, scales, strict=True):
-        for axis, (_, image) in zip(row, panels, strict=True):
-            drawn = axis.imshow(
-                image, origin="lower", norm=scale, cmap=palette_colours, extent=extent
-            )
-        bar = figure.colorbar(
-            drawn, ax=list(row), label=label, shrink=0.9, format=ticker.FormatStrFormatter("%.2g")
-        )
-        if isinstance(scale, colors.PowerNorm | colors.SymLogNorm):
-            bar.set_ticks(scale.inverse(np.linspace(0, 1, 5)).tolist())
-        row[0].set_ylabel(labels[1])
-    for top, bottom, (name, _) in zip(axes[0], axes[-1], panels, strict=True):
-        top.set_title(_plain(name))
-        bottom.set_xlabel(labels[0])
-    return figure
-
-
-def _sky_axes(comparison: Comparison) -> tuple[tuple[float, float, float, float], tuple[str, str]]:
-    """Offsets from the middle pixel; pixels where the axes do not run along the sky's."""
-    (_, height, width), matrix = comparison.cube.shape, comparison.cube.pixel_matrix
-    sky = comparison.cube.coordinates.sky
-    if (
-        matrix is None
-        or sky is None
-        or np.abs(matrix[[0, 1], [1, 0]]).max() > 1e-3 * np.abs(matrix).max()
-    ):
-        return (-0.5, width - 0.5, -0.5, height - 0.5), ("x, pixels", "y, pixels")
-    reach = abs(matrix[0, 0]) * width / 2
-    size, unit = next((pair for pair in _OFFSET_UNITS if reach > 2 * pair[0]), _OFFSET_UNITS[-1])
-    x, y = (
-        (np.array([0, n]) - n // 2 - 0.5) * step / size
-        for n, step in zip((width, height), np.diag(matrix), strict=True)
-    )
-    names = ("RA", "Dec") if sky.wcs.lngtyp == "RA" else ("Longitude", "Latitude")
-    return (x[0], x[1], y[0], y[1]), (f"{names[0]} offset, {unit}", f"{names[1]} offset, {unit}")
-
-
-def _scales(panels: Panels, power: float) -> list[colors.Normalize]:
-    top = _largest(np.array([image for _, image in panels]))
-    return [colors.Normalize(0, top), colors.PowerNorm(power, 0, top, clip=True)]
-
-
-def _largest(values: np.ndarray) -> float:
-    return float(values.max(where=np.isfinite(values), initial=0)) or 1.0
-
-
 def _plots(rows: int, columns: int, height: float) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(_WIDTH, height), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False)
     for axis in axes.flat:
         axis.spines[["top", "right"]].set_visible(False)
+        axis.ticklabel_format(axis="x", useOffset=False)
         axis.grid(color="#eeeeee")
     return figure, axes
 
 
 def _spectrum(axis: Any, comparison: Comparison, digest: Digest, values: np.ndarray) -> None:
+    places, label = _spectral_axis(comparison)
+    order = np.argsort(places)
+    shape = {"marker": "." if len(values) <= 16 else ""}
+    if comparison.axis is not None:
+        shape = {"drawstyle": "steps-mid"}
+    axis.plot(places[order], values[order], **shape, **_style(comparison, digest))
+    axis.set_xlabel(label)
+
+
+def _spectral_axis(comparison: Comparison) -> tuple[np.ndarray, str]:
     frequencies = comparison.cube.frequencies
-    places = np.arange(len(values)) if frequencies is None else frequencies / 1e9
-    order, marker = np.argsort(places), "." if len(values) <= 16 else ""
-    axis.plot(places[order], values[order], marker=marker, **_style(comparison, digest))
-    axis.set_xlabel("Band" if frequencies is None else "Frequency, GHz")
+    if frequencies is None:
+        return np.arange(comparison.cube.shape[0]), "Band"
+    if comparison.axis is not None:
+        return comparison.axis.places, "Velocity, km/s"
+    return frequencies / 1e9, "Frequency, GHz"
 
 
 def _style(comparison: Comparison, digest: Digest) -> dict[str, Any]:

@@ -101,6 +101,8 @@ _LEFT_OUT = (
     "deconvolver",
     "truth",
     "report",
+    "lines",
+    "save_mask",
     "save_model",
     "checkpoint",
     "checkpoint_every",

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.constants import speed_of_light
 
+# The edge of a line's mask, in σ of a beam. A model has no noise, and a higher cut would lose flux.
+FAINTEST_LINE = 0.3
+
 
 class LineAxis(NamedTuple):
     """Of all bands."""

@@ -12,7 +12,7 @@ from tests.simulated import convolve, snr
 
 
 def sections(page):
-    return re.findall(r'<img alt="([^"]*)" src="data:image/png;base64,', page)
+    return re.findall(r'<h2 id="s\d+">([^<]*)</h2>', page)
 
 
 @pytest.mark.quality
@@ -52,7 +52,7 @@ def test_metrics_are_those_of_the_cubes_and_the_page_stands_alone(halo, tmp_path
     assert methods["<i>$x^$"]["snr"] == pytest.approx(0)
 
     page = (tmp_path / "c/report.html").read_text()
-    assert len(sections(page)) == 8
+    assert len(sections(page)) == 9
     assert "&lt;b&gt;é &amp; co" in page
     assert not re.search(r"<[bi]>|https?:|<script[^>]* src", page)
     assert "exists; use --overwrite" in fail("compare", *files[:2], "--out", tmp_path / "c")
@@ -64,11 +64,14 @@ def test_a_report_of_one_band_without_coordinates_or_emission(tmp_path):
     fits.writeto(tmp_path / "dirty.fits", np.random.default_rng(0).normal(size=(32, 40)))
     files = [tmp_path / "dirty.fits", tmp_path / "psf.fits"]
     succeed("deconvolve", *files, "--report", "--out", tmp_path / "r")
-    assert sections((tmp_path / "r.report.html").read_text())[:3] == [
-        "Models",
+    page = (tmp_path / "r.report.html").read_text()
+    assert sections(page) == [
         "Restored images",
+        "Models",
         "Residuals",
+        "Residual against the noise",
     ]
+    assert "<input" not in page
     assert "at least two bands" in fail("deconvolve", *files, "--alpha", "--out", tmp_path / "a")
 
 
