@@ -44,7 +44,7 @@ class Planned:
         folder = Path(settings.checkpoint or "").expanduser()
         if settings.resume and settings.checkpoint is not None and (folder / MANIFEST).exists():
             return Choice(self._as_stored(folder), [])
-        return choose_imaging(self.job.sources, imaging, self.is_sized, settings.lines, threads)
+        return choose_imaging(self.job.sources, imaging, self.is_sized, threads, settings.lines)
 
     def _as_stored(self, folder: Path) -> Imaging:
         """What the stopped run chose, which this version might not. Format 1 chose nothing."""

@@ -45,13 +45,15 @@ class Residuals:
         drawn = self.drawn[band, pointing] = []
         for number, (data, predicted) in enumerate(self._predictions.batches(band, pointing, view)):
             block = replace(data, values=data.values - predicted)
+            own = samples.unshared(band, data)
             if self._losses is not None:
-                faulty = find_faulty(data, predicted, gridder)
+                faulty = find_faulty(own, predicted, gridder)
                 is_lost = faulty.silent | faulty.wild
                 self._losses.mark((band, pointing, number), block, is_lost)
                 block = block.without(is_lost)
             if variance > 0:
-                self.misfits[band] = self.misfits[band].plus(_misfit(block, predicted, variance))
+                kept = replace(block, weights=own.weights * (block.weights > 0))
+                self.misfits[band] = self.misfits[band].plus(_misfit(kept, predicted, variance))
             seed = [self.sky.bands[band], pointing, number]
             drawn.append(draw(block, samples.counts[band].sum(), self._bands, seed))
             yield block

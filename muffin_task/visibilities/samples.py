@@ -90,6 +90,17 @@ class Samples:
             block = replace(block, imaging=imaging)
             yield block if self.correct is None else self.correct(block)
 
+    def unshared(self, band: int, block: Block) -> Block:
+        """With the inverse variances as weights, of which a line cube's bands have only shares."""
+        bands = self._dataset.bands
+        if not bands.is_grid:
+            return block
+        number = self._share.own[band]
+        middle = float(bands.frequencies[number])
+        frequencies = middle * (1 + block.offsets(middle, np.dtype(float)))
+        shares = bands.shares(number, frequencies, block.rows["width"].clip(1e-3)[:, None])
+        return replace(block, weights=block.weights / np.where(shares, shares, 1).astype("f4"))
+
     def checksums(self) -> np.ndarray:
         """``(band, 3)``: of the baselines, the values and the weights."""
         sums = np.zeros((len(self.counts), 3), int)
@@ -131,7 +142,7 @@ class Samples:
         for block in self._natural_batches(band, pointing):
             imaging = weighting.apply(block.uvw, block.weights, block.per_metre)
             total += float(imaging.sum(dtype=float))
-            imaging *= _ratio(imaging, block.weights)
+            imaging *= _ratio(imaging, self.unshared(band, block).weights)
             squares += float(imaging.sum(dtype=float))
         return weighting.natural_sum, total, squares
 

@@ -8,6 +8,7 @@ from astropy.time import Time
 from astropy.utils import iers
 
 from muffin_task import InputError, image
+from tests.line_sets import CHANNELS, write_sky
 from tests.visibilities.sets import GRID, LIGHT, add_rows, edit, get, write_set
 
 REST, STEP, SPEED = 1.4204e9, 5e3, 20e3  # Hz, Hz, and the line's m/s in LSRK
@@ -47,6 +48,15 @@ def sets(tmp_path_factory):
     """Three months apart, which moves the line by 20 channels."""
     folder = tmp_path_factory.mktemp("line")
     return [observe(folder / f"{day}.ms", day) for day in (57000.0, 57090.0)]
+
+
+def test_samples_that_channels_share_are_not_taken_for_outliers(tmp_path):
+    """A small share of a sample has a small weight, but no more noise."""
+    ms = write_sky(tmp_path / "a.ms", [(20, 30, 0, np.ones(len(CHANNELS)))])
+    start = f"{CHANNELS[1] + 0.05 * (CHANNELS[1] - CHANNELS[0])}Hz"
+    result = image(ms, **GRID, restfreq="1420.4MHz", start=start, nchan=12, tuning="none")
+    assert result.outliers["samples"] < 3
+    assert result.thermal_ratio == pytest.approx(1, abs=0.4)
 
 
 @pytest.mark.parametrize(

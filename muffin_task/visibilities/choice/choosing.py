@@ -38,7 +38,11 @@ _FLAT = 0.01  # in ln ν; across less a continuum changes by under 1%, and needs
 
 
 def choose_imaging(
-    sources: Sequence[PathLike], imaging: Imaging, is_sized: bool, has_lines: bool, threads: int
+    sources: Sequence[PathLike],
+    imaging: Imaging,
+    is_sized: bool,
+    threads: int,
+    has_lines: bool = False,
 ) -> Choice:
     """The cell and the bands unless they are given, and the size unless it ``is_sized``."""
     with quietly(), Team(threads) as team:

@@ -13,6 +13,7 @@ ROW = np.dtype(
         ("antennas", "i4", 2),  # as `Dataset.antennas` numbers them
         ("doppler", "f4"),  # ν in the cube's frame over ν as observed, less 1
         ("stretch", "f4"),  # ν as observed over the block's, less 1; uvw includes it
+        ("width", "f8"),  # of its channels, in Hz
     ]
 )
 BATCH = 1 << 20  # samples gridded at once, unless the image has more pixels

@@ -58,6 +58,7 @@ def sort_chunk(
         rows["time"] = np.nan_to_num(chunk.times[chosen])
         rows["antennas"] = dataset.antennas[ms.path].start + np.maximum(chunk.antennas[chosen], 0)
         rows["doppler"] = dopplers[chosen] - 1
+        rows["width"] = window.resolution
         values = chunk.values
         if rotation is not None:
             values = np.empty_like(values)

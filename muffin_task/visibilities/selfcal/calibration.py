@@ -58,7 +58,8 @@ class Calibration:
             live = np.flatnonzero(samples.sums[band]).tolist()
             for pointing, view in zip(live, sky.mosaic.views(band, live), strict=True):
                 for block, predicted in predictions.batches(band, pointing, view, is_last=False):
-                    faulty = find_faulty(block, predicted, sky.gridders[pointing])
+                    own = samples.unshared(band, block)
+                    faulty = find_faulty(own, predicted, sky.gridders[pointing])
                     products, powers = self._terms(block, predicted, faulty, variance)
                     for sums in all_sums.values():
                         sums.add(block, products, powers)
