@@ -149,9 +149,18 @@ cabs:
         dtype: Union[int, float, str]
         info: 'The primary beam, for PREFIX.image.pbcor.fits and the true spectra: the telescope''s, none,
           or a file. If not given, auto for a mosaic and otherwise none.'
+      single-dish:
+        dtype: Union[int, float, str]
+        info: A single dish's map of the field, which is deconvolved with the array's data.
+      single-dish-weight:
+        dtype: float
+        info: A factor on the weight that the single dish's noise gives it.
       mfs:
         dtype: bool
         info: Also write the continuum image, PREFIX.mfs.fits.
+      save-mask:
+        dtype: bool
+        info: 'Also write PREFIX.mask.fits: where the model was allowed to have flux.'
       errors:
         dtype: bool
         info: Also write PREFIX.error.fits, the 1σ error of the model at the restoring beam. The run takes
@@ -272,6 +281,9 @@ cabs:
       nterms:
         dtype: int
         info: The number of CLEAN's Taylor terms in frequency.
+      lines:
+        dtype: bool
+        info: Part the lines from the continuum, and write both with a mask and moment maps.
       gain:
         dtype: float
         info: MS-MFS's loop gain.
@@ -358,9 +370,18 @@ cabs:
         dtype: Union[int, float, str]
         info: 'The primary beam, for PREFIX.image.pbcor.fits and the true spectra: the telescope''s, none,
           or a file. If not given, auto for a mosaic and otherwise none.'
+      single-dish:
+        dtype: Union[int, float, str]
+        info: A single dish's map of the field, which is deconvolved with the array's data.
+      single-dish-weight:
+        dtype: float
+        info: A factor on the weight that the single dish's noise gives it.
       mfs:
         dtype: bool
         info: Also write the continuum image, PREFIX.mfs.fits.
+      save-mask:
+        dtype: bool
+        info: 'Also write PREFIX.mask.fits: where the model was allowed to have flux.'
       errors:
         dtype: bool
         info: Also write PREFIX.error.fits, the 1σ error of the model at the restoring beam. The run takes
@@ -487,6 +508,9 @@ cabs:
       nterms:
         dtype: int
         info: The number of CLEAN's Taylor terms in frequency.
+      lines:
+        dtype: bool
+        info: Part the lines from the continuum, and write both with a mask and moment maps.
       gain:
         dtype: float
         info: MS-MFS's loop gain.

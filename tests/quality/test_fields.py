@@ -94,3 +94,23 @@ def test_hidden_visibilities_are_predicted(
     holdout.split(whole, "train.ms", 5)
     image("train.ms", out="m", imsize=256, cell=cell, robust=robust, **{"nchan": 1} | options)
     assert holdout.score(whole, "train.ms", "m")["held"] < limit
+
+
+def test_a_line_is_parted_from_a_nucleus(tools):
+    options = {"lines": True, "restfreq": "1420.406MHz", "outframe": "TOPO"}
+    result = image("nucleus.ms", **tools[0].make("nucleus", 7), **options)
+    lines = np.load("nucleus.truth.npz")["lines"]
+    assert (result.diffuse - result.diffuse_continuum).sum() == pytest.approx(lines.sum(), rel=0.05)
+    continuum = result.component_continuum[0]
+    assert continuum.mean() == pytest.approx(0.02, rel=0.01)
+    # The emission within the nucleus's beam fills the trough a little.
+    assert 1 - result.components.flux[0, 24] / continuum[24] == pytest.approx(0.3, abs=0.04)
+    assert result.warnings == []
+
+
+def test_a_dish_brings_the_flux_of_a_cloud(tools):
+    options = {**tools[0].make("cloud", 2), "single_dish": "cloud.dish.fits", "pb": "none"}
+    result = image("cloud.ms", out="m", **options)
+    score = tools[0].score("cloud", "m")
+    assert score["diffuse_flux"] == pytest.approx(1, abs=0.02)
+    assert (score["model_snr"] > 24, result.warnings) == (True, [])

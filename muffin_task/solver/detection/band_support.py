@@ -10,15 +10,18 @@ from muffin_task.solver.detection.support import SupportFinder, with_whole_islan
 from muffin_task.solver.detection.view import View
 
 
-def support_by_band(view: View, model: Tiled, sky: np.ndarray, finder: SupportFinder) -> np.ndarray:
+def support_by_band(
+    view: View, model: Tiled, sky: np.ndarray, finder: SupportFinder, only_lines: bool
+) -> np.ndarray:
     """Emission is sought once more in the restored cube, which has no sidelobes."""
     observation = view.observation
     if len(observation.all_live) < 2 or not sky.any():
         return np.broadcast_to(sky, view.cube.shape)
-    found = finder.find(view, _restored(view, model))
-    # What most bands show is a continuum, whose outskirts the others have missed by chance.
-    count = observation.share.add((found[band] for band in observation.live_bands), sky.shape)
-    found |= with_whole_islands(2 * count > len(observation.all_live), sky)
+    found = finder.find(view, _restored(view, model), only_lines)
+    if not only_lines:
+        # What most bands show is a continuum, whose outskirts the others have missed by chance.
+        count = observation.share.add((found[band] for band in observation.live_bands), sky.shape)
+        found |= with_whole_islands(2 * count > len(observation.all_live), sky)
     found[~observation.live] = True
     found &= sky
     return found

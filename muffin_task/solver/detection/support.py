@@ -88,8 +88,11 @@ class SupportFinder:
             return Growth(sure, sure)
         return Growth(sure, _without_holes(trial | sure, view.matched.beam))
 
-    def find(self, view: View, restored: np.ndarray) -> np.ndarray:
-        """The emission of a cube that has no sidelobes, in this rank's bands."""
+    def find(self, view: View, restored: np.ndarray, only_lines: bool) -> np.ndarray:
+        """The emission of a cube that has no sidelobes, in this rank's bands.
+
+        A line stands out from the rest of its spectrum, whose level is taken from ``restored``.
+        """
         found = np.zeros(view.cube.shape, bool)
 
         def search(mean: _Mean) -> Growth:
@@ -99,6 +102,8 @@ class SupportFinder:
             return self._search(view, mean.run, mean.sharp, mean.image(), limits)
 
         for length in range(len(view.runs)):
+            if only_lines and length:
+                restored -= _level(view, restored, found)
             means = _means(view, length, restored, found)
             for mean, growth in zip(means, view.observation.team.map(search, means), strict=True):
                 _mark(found, view, mean.run, growth.trial)
@@ -178,6 +183,14 @@ def _means(view: View, length: int, cube: np.ndarray, found: np.ndarray) -> list
     images = view.means(view.runs[length], cube, found)
     pairs = zip(view.sharp_means[length], images, strict=True)
     return [_Mean(run, sharp, image) for (run, sharp), (_, image) in pairs]
+
+
+def _level(view: View, cube: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """Each pixel's mean over the bands in which nothing has been found."""
+    share, bands, shape = view.observation.share, view.observation.live_bands, cube.shape[1:]
+    sums = share.add((np.where(found[band], 0, cube[band]) for band in bands), shape)
+    counts = share.add((~found[band] for band in bands), shape)
+    return (sums / np.maximum(counts, 1)).astype(cube.dtype)
 
 
 def _limit(view: View, run: Run) -> float:

@@ -99,7 +99,10 @@ class Survey:
                     break
             del view
             yield EPOCH
-        state.support = support_by_band(view, state.diffuse, state.outline, self._finder)
+        only_lines = self._work.task.settings.lines
+        state.support = support_by_band(
+            view, state.diffuse, state.outline, self._finder, only_lines
+        )
         state.white = bool(state.white)
         state.is_shallow = self._is_shallow(view)
         state.survey_step = self._coarse.steps.primal
@@ -329,9 +332,12 @@ class Survey:
         rounds.sure = state.outline
         rounds.calm_epochs = 0
         rounds.has_turned_back = False
-        rounds.best = None  # the rest must settle anew, which is no loss
+        rounds.best = None
         self._leave(kept + new, rest)
-        return view if state.outline.any() else self._inspect(), True
+        if not state.outline.any():
+            view = self._inspect()
+        self._rounds.best = None  # the rest must settle anew, which is no loss
+        return view, True
 
     def _search(self) -> ComponentSearch:
         positive = self._work.task.settings.positivity

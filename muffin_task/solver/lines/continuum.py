@@ -18,7 +18,6 @@ from muffin_task.solver.muffin import Muffin
 
 _TOLERANCE = 3e-3  # of the flux; diffuse emission seldom exceeds 300σ in a channel
 _MOST_GROUPS = 8
-_FEWEST_FREE = 0.25  # of a group's weight; with less, a pixel's polynomial stands for its mean
 
 
 class Found(NamedTuple):
@@ -58,17 +57,20 @@ class ContinuumSolver:
     ) -> Found:
         """``left`` is what ``model``, the continuum so far, and the lines leave of the data.
 
-        The ``level`` is its polynomial in each pixel. Every PSF peaks at 1.
+        The ``level``, its polynomial in each pixel, stands in for a line. Every PSF peaks at 1.
         """
         share, dtype = self._task.share, observation.dtype
         peaks = np.where(observation.live, observation.psf.peaks, 1)
         valid = np.broadcast_to(
             True if observation.valid is None else observation.valid, left.shape
         )
-        weights = self._mean(lambda band: is_free[band] & valid[band])
-        sums = self._mean(lambda band: left[band] * is_free[band])
-        smooth = np.tensordot(self._means @ self.terms, level, 1)
-        residual = np.where(weights > _FEWEST_FREE, sums / np.maximum(weights, 1e-9), smooth)
+        terms = self.terms[share.slice]
+
+        def filled(band: int) -> np.ndarray:
+            smooth = np.tensordot(terms[band], level, 1)
+            return np.where(is_free[band] & valid[band], left[band], smooth)
+
+        residual = self._mean(filled)
         residual[self._mean(valid.__getitem__) == 0] = np.nan
         psf = self._mean(lambda band: finite_part(cycle.psf[band]) / peaks[band])
         before = self._mean(model.__getitem__).astype(dtype)
@@ -118,7 +120,7 @@ class ContinuumSolver:
         if pinned is not None:
             pinned = table_of(replace(components_of(pinned), fluxes=self._means @ pinned.flux.T))
         unset = dict.fromkeys(("noise", "mu", "gamma", "start_mu", "start_gamma", "ranks"))
-        settings = replace(settings, mask=mask, **unset)  # type: ignore[arg-type]
+        settings = replace(settings, mask=mask, lines=False, **unset)  # type: ignore[arg-type]
         frequencies = None if task.frequencies is None else self._means @ task.frequencies
         share = Share(len(self._groups))
         return Task(settings, share, ignore_progress, frequencies, task.unit, pinned=pinned)

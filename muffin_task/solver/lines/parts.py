@@ -14,11 +14,10 @@ from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.tabulated_sky import components_of
 from muffin_task.operators.smoothing import blur
 from muffin_task.sky.beam import FWHM_PER_SIGMA
+from muffin_task.sky.moments import FAINTEST_LINE
 from muffin_task.sky.restoring import add_components
 from muffin_task.solver.components.fit import ComponentFit
 from muffin_task.solver.lines.smooth_spectra import Basis, line_channels, smooth_part
-
-_FAINTEST = 0.3  # σ in a beam; the model has no noise, and a higher cut would lose its outskirts
 
 
 class Part(NamedTuple):
@@ -92,7 +91,7 @@ class Canvas:
         components = components_of(table).in_bands(share.slice)
         for band in self.observation.live_bands if len(table) else ():
             add_components(seen[band], components, band, self._sigma**2 * np.eye(2))
-        least = _FAINTEST * np.nan_to_num(noise[share.slice], nan=np.inf)
+        least = FAINTEST_LINE * np.nan_to_num(noise[share.slice], nan=np.inf)
         return np.abs(seen) * peaks[:, None, None] > least[:, None, None]
 
     @cached_property

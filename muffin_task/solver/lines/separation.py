@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from muffin_task.deconvolution.noise import band_levels
-from muffin_task.deconvolution.observation import free_pixels, observe
+from muffin_task.deconvolution.observation import Observation, free_pixels, observe
 from muffin_task.deconvolution.protocol import Cycle, Forgetful, Pause, Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.thresholds import untouched
@@ -30,6 +30,7 @@ logger = logging.getLogger(__name__)
 LEAST_BANDS = 4
 _MOST_ROUNDS, _MOST_REFITS = 4, 4
 _SETTLED = 0.3  # σ of one band, by which the continuum may still move
+_LEAST_RATIO = 1.05  # of unknown frequencies, which allows the continuum a slope
 _BRIGHT = 5.0  # σ in one band
 _BACKLIT = 1.0  # σ in one band; a fainter continuum could show no absorption
 _TROUGH = 5.0  # σ
@@ -39,7 +40,7 @@ class LineSeparation(Forgetful):
     """Its solvers carry on from cycle to cycle, but a checkpoint holds only finished cycles."""
 
     def __init__(self, task: Task) -> None:
-        settings = replace(task.settings, lines=False, start_model=None, truth=None)
+        settings = replace(task.settings, start_model=None, truth=None)
         self._task = replace(task, settings=settings)
         self._solvers: _Solvers | None = None
 
@@ -67,6 +68,7 @@ class _Solvers:
     """With what each has found so far."""
 
     basis: Basis
+    outline: np.ndarray | None  # within which the lines find their own support
     for_continuum: ContinuumSolver
     for_emission: Muffin
     for_absorption: Muffin
@@ -77,11 +79,32 @@ class _Solvers:
 
     @classmethod
     def of(cls, task: Task, canvas: Canvas) -> "_Solvers":
-        basis = Basis(task.frequencies, task.share.gather(canvas.observation.live))
+        observation, frequencies = canvas.observation, task.frequencies
+        if frequencies is None:
+            frequencies = _likely_frequencies(observation)
+        basis = Basis(frequencies, task.share.gather(observation.live))
+        for_continuum = ContinuumSolver(task, basis)
+        if (outline := _outline(task)) is not None:
+            task = replace(task, settings=replace(task.settings, mask="auto"))
         quiet = replace(task, progress=ignore_progress, pinned=None)
-        solvers = ContinuumSolver(task, basis), Muffin(task), Muffin(quiet)
         blank = canvas.blank()
-        return cls(basis, *solvers, blank, blank, blank)
+        return cls(basis, outline, for_continuum, Muffin(task), Muffin(quiet), blank, blank, blank)
+
+
+def _likely_frequencies(observation: Observation) -> np.ndarray:
+    """Evenly spaced, over the range by which the PSF narrows."""
+    cores = (observation.psf.central(n, (3, 3), np.dtype(float)) for n in observation.live_bands)
+    curvatures = observation.share.gather([1 - core.mean() / core.max() for core in cores])
+    ratio = np.sqrt(curvatures.max() / curvatures.min())
+    return np.linspace(1, max(ratio, _LEAST_RATIO), observation.share.bands)
+
+
+def _outline(task: Task) -> np.ndarray | None:
+    """A mask that is the same in all bands. Under positivity a line would fill it with noise."""
+    if not isinstance(mask := task.settings.mask, np.ndarray):
+        return None
+    anywhere = task.share.union(np.logical_or.reduce(mask))
+    return None if task.share.any(mask != anywhere) else anywhere
 
 
 class _Turns:
@@ -141,7 +164,8 @@ class _Turns:
         left = self._left()
         noise = np.array(band_levels(np.where(left == 0, np.nan, left)))
         noise = np.where(noise > 0, noise, np.inf)
-        lines = solvers.emission.diffuse + solvers.absorption.diffuse
+        held = canvas.smooth_components(solvers.emission, solvers.basis)
+        lines = solvers.emission.pixels - held.pixels + solvers.absorption.pixels
         restored = left + canvas.through_beam(lines)
         terms = solvers.for_continuum.terms
         is_free, level = line_free(restored, noise, terms, canvas.observation.beam, share)
@@ -149,7 +173,6 @@ class _Turns:
         if solvers.last is not None:
             # What the lines have in all channels goes back to the continuum.
             left += canvas.prediction(lines * is_free)
-        held = canvas.smooth_components(solvers.emission, solvers.basis)
         cycle = replace(self._cycle, may_defer=may_defer)
         model = solvers.continuum.pixels + held.pixels
         found = solvers.for_continuum.solve(cycle, canvas.observation, left, is_free, level, model)
@@ -213,12 +236,11 @@ class _Turns:
     def _solve(
         self, muffin: Muffin, left: np.ndarray, model: np.ndarray, window: np.ndarray | None
     ) -> Result:
-        cycle = self._cycle
-        if window is not None and cycle.window is not None:
-            window = window & cycle.window
+        limits = [w for w in (window, self._cycle.window, self._solvers.outline) if w is not None]
+        within = np.logical_and.reduce(limits) if limits else None
         residual = self._canvas.for_caller(left)
-        cycle = replace(cycle, residual=residual, model=model)
-        result = muffin.run(cycle if window is None else replace(cycle, window=window), self._pause)
+        cycle = replace(self._cycle, residual=residual, model=model, window=within)
+        result = muffin.run(cycle, self._pause)
         if window is None:
             done = self._history[-1]["iteration"] if self._history else 0
             self._history += [r | {"iteration": r["iteration"] + done} for r in result.history]

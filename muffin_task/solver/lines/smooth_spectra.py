@@ -4,14 +4,18 @@ import math
 
 import numpy as np
 
+from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.operators.smoothing import blur
 from muffin_task.runtime.share import Share
+from muffin_task.sky.beam import FWHM_PER_SIGMA
 
 _STEEPEST = 2.0  # spectral index, for which a degree is chosen
 _MOST_DEGREE = 5
 _BANDS_PER_TERM = 4
-_REWEIGHTINGS = 6  # which bring a least-squares fit near to the median
-_CLIPPING = 2.5  # σ
+_LEAST_REWEIGHTINGS = 6
+_MASKED = 1e-3  # of its weight, that a line keeps for a spectrum with too few other channels
+_CLIPPING = 3.5  # σ
+_WINGS = 0.05  # of a blurred mask, which then reaches about a beam farther
 _SIGNIFICANT = 5.0  # σ
 _RIDGE = 1e-9
 
@@ -19,10 +23,8 @@ _RIDGE = 1e-9
 class Basis:
     """Over all bands."""
 
-    def __init__(self, frequencies: np.ndarray | None, live: np.ndarray) -> None:
-        """Without frequencies the bands are taken to span an octave."""
-        hertz = np.linspace(1, 2, len(live)) if frequencies is None else frequencies
-        logs = np.log(hertz)
+    def __init__(self, frequencies: np.ndarray, live: np.ndarray) -> None:
+        logs = np.log(frequencies)
         self.live = live
         self._span = float(np.ptp(logs[live]))
         self.places = 2 * (logs - logs[live].min()) / (self._span or 1) - 1
@@ -48,17 +50,10 @@ def smooth_part(basis: Basis, fluxes: np.ndarray, errors: np.ndarray) -> np.ndar
     height = abs(np.median(fluxes[is_known])) / np.median(errors[is_known])
     terms = basis.terms(basis.degree(0.5 / max(height, 1)))
 
-    def fitted(weights: np.ndarray) -> np.ndarray:
-        roots = np.sqrt(weights) / errors
-        return terms @ np.linalg.lstsq(terms * roots[:, None], fluxes * roots, rcond=None)[0]
-
-    smooth = np.full_like(fluxes, np.median(fluxes[is_known]))
-    for _ in range(4 * _REWEIGHTINGS):
-        smooth = fitted(1 / np.maximum(np.abs(fluxes - smooth) / errors, 1))
-    is_free = ~line_channels(fluxes - smooth, errors)
-    if np.count_nonzero(is_free & is_known) > terms.shape[1]:
-        smooth = fitted(1.0 * is_free)
-    weights = is_free * errors**-2.0
+    fit = _Fit(np.nan_to_num(fluxes)[:, None, None], errors, terms, Share(len(fluxes)))
+    for _ in range(2):
+        fit.leave_out(line_channels(fluxes - fit.spectrum(), errors)[:, None, None])
+    smooth, weights = fit.spectrum(), errors**-2.0
     return smooth * (abs(weights @ smooth) > _SIGNIFICANT * np.sqrt(weights.sum()))
 
 
@@ -81,36 +76,66 @@ def line_free(
 
     ``noise`` is of this rank's bands, and infinite in a flagged one. ``beam`` is in pixels.
     """
-    own = terms[share.slice].astype(cube.dtype)
-    weights = np.empty(cube.shape, cube.dtype)
-    weights[...] = (share.gather(noise).min() / noise[:, None, None]) ** 2
-    plain = weights[:, :1, :1].copy()
-    for _ in range(_REWEIGHTINGS):
-        factors = _fit_pixels(cube, weights, own, share)
-        for band, level in enumerate(noise.tolist()):
-            heights = np.abs(cube[band] - np.tensordot(own[band], factors, 1)) / level
-            weights[band] = plain[band] / np.maximum(heights, 1)
-    is_free = np.empty(cube.shape, bool)
-    for band, level in enumerate(noise.tolist()):
-        # Smoothing by the beam lowers the noise by √2. A line's wings lie beside its peaks.
-        excess = blur(cube[band] - np.tensordot(own[band], factors, 1), beam / 2.355)
-        is_line = np.abs(excess) > _CLIPPING * level
-        is_free[band] = blur(is_line.astype(np.float32), beam / 2) < 0.05
-    return is_free, factors
+    fit = _Fit(cube, noise, terms, share)
+    is_line = np.empty(cube.shape, bool)
+    for band in range(len(cube)):
+        excess = blur(fit.excess(band), beam / FWHM_PER_SIGMA)
+        peaks = np.abs(excess) > _CLIPPING * robust_rms(excess)
+        # A line's wings lie beside its peaks.
+        is_line[band] = blur(peaks.astype(np.float32), beam / 2) > _WINGS
+    fit.leave_out(is_line)
+    return ~is_line, fit.factors
 
 
-def _fit_pixels(
-    cube: np.ndarray, weights: np.ndarray, terms: np.ndarray, share: Share
-) -> np.ndarray:
-    count, shape = terms.shape[1], cube.shape[1:]
-    rows, columns = np.triu_indices(count)
-    products = terms[:, rows] * terms[:, columns]
-    sums = np.concatenate(
-        [np.tensordot(products, weights, (0, 0)), np.tensordot(terms, weights * cube, (0, 0))]
-    )
-    sums = np.moveaxis(share.add([sums], sums.shape), 0, -1)
-    normal = np.empty((*shape, count, count))
-    normal[..., rows, columns] = normal[..., columns, rows] = sums[..., : len(rows)]
-    normal += _RIDGE * normal[..., :1, :1].max() * np.eye(count)
-    factors = np.linalg.solve(normal, sums[..., len(rows) :, None])[..., 0]
-    return np.moveaxis(factors, -1, 0).astype(cube.dtype)
+class _Fit:
+    """A polynomial in each pixel, under weights that fall with the distance from it.
+
+    It gains one term after another. With all at once it would bend into a bright line and stay.
+    """
+
+    def __init__(
+        self, cube: np.ndarray, noise: np.ndarray, terms: np.ndarray, share: Share
+    ) -> None:
+        self._cube, self._noise, self._share = cube, noise.tolist(), share
+        self._terms = terms[share.slice].astype(cube.dtype)
+        self._plain = (share.gather(noise).min() / noise[:, None, None]).astype(cube.dtype) ** 2
+        self._weights = np.array(np.broadcast_to(self._plain, cube.shape))
+        count = terms.shape[1]
+        for number in range(max(2 * count + 2, _LEAST_REWEIGHTINGS)):
+            self._solve(self._weights, min(number // 2 + 1, count))
+            self._reweight()
+
+    def excess(self, band: int) -> np.ndarray:
+        terms = self._terms[band, : len(self.factors)]
+        return self._cube[band] - np.tensordot(terms, self.factors, 1)
+
+    def spectrum(self) -> np.ndarray:
+        """Of the first pixel."""
+        return self._terms @ self.factors[:, 0, 0]
+
+    def leave_out(self, is_line: np.ndarray) -> None:
+        self._solve(np.where(is_line, _MASKED * self._weights, self._plain), len(self.factors))
+
+    def _reweight(self) -> None:
+        bands, shape = range(len(self._cube)), self._cube.shape[1:]
+        sums = self._share.add((self._weights[n] * np.abs(self.excess(n)) for n in bands), shape)
+        scatter = sums / self._share.add(self._weights, shape)
+        for band in bands:
+            heights = self.excess(band) / (2 * np.maximum(scatter, self._noise[band]))
+            self._weights[band] = self._plain[band] / (1 + heights**2) ** 2
+
+    def _solve(self, weights: np.ndarray, count: int) -> None:
+        terms, shape = self._terms[:, :count], self._cube.shape[1:]
+        rows, columns = np.triu_indices(count)
+        sums = np.concatenate(
+            [
+                np.tensordot(terms[:, rows] * terms[:, columns], weights, (0, 0)),
+                np.tensordot(terms, weights * self._cube, (0, 0)),
+            ]
+        )
+        sums = np.moveaxis(self._share.add([sums], sums.shape), 0, -1)
+        normal = np.empty((*shape, count, count))
+        normal[..., rows, columns] = normal[..., columns, rows] = sums[..., : len(rows)]
+        normal += _RIDGE * normal[..., :1, :1] * np.eye(count)
+        factors = np.linalg.solve(normal, sums[..., len(rows) :, None])[..., 0]
+        self.factors = np.moveaxis(factors, -1, 0).astype(self._cube.dtype)

@@ -17,6 +17,7 @@ from muffin_task.solver.iteration.step_sizes import PaperSteps
 from muffin_task.solver.iteration.stopping import Units
 from muffin_task.solver.priors.reweighting import (
     few_bands_factor,
+    lit_bands,
     local_prior,
     paper_alpha,
     paper_beta,
@@ -27,6 +28,7 @@ from muffin_task.solver.priors.scales import band_weights, noise_scales
 _PLAIN_WEIGHTS = (0.03, 1.0)
 _LOCAL_WEIGHTS = (0.05, 2.0)
 _KNEE = 5.0  # local weights are halved at this many times the noise
+_BROAD_LINE = 0.25  # of the bands
 _PAPER_SIGMA = 10.0
 
 Weights = dict[str, float]  # μ and γ, under the names that `Prior` gives them
@@ -77,6 +79,9 @@ class Regularisation:
             norms = spectrum_norms(share, estimate).astype(float)
             mu /= share.median(beta[observation.live])
             gamma *= self._epsilon + float(np.sum(norms**2) / max(norms.sum(), self._epsilon))
+        if self._settings.lines:
+            # A narrower line has that many more cosines.
+            gamma *= min(lit_bands(share, estimate) / (_BROAD_LINE * share.bands), 1) ** 0.5
         gradient = self.scales.gradient
         return Balance(beta, {"mu": mu * gradient, "gamma": gamma * gradient})
 

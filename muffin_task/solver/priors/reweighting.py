@@ -77,6 +77,13 @@ def _ease(sizes: np.ndarray, halving: float) -> np.ndarray:
     return np.reciprocal(sizes, out=sizes)
 
 
+def lit_bands(share: Share, estimate: np.ndarray) -> float:
+    """How many bands share the flux of a typical bright pixel."""
+    sums = share.add(map(np.abs, estimate), estimate.shape[1:])
+    squares = share.gather(list(map(energy, estimate))).sum()
+    return float(np.sum(sums**2) / squares) if squares else float(share.bands)
+
+
 def few_bands_factor(bands: int) -> float:
     """How much more the spatial prior must do where the spectral one has little to average."""
     return max(1.0, 8 / bands) ** 0.5
