@@ -16,6 +16,8 @@ NAMES = (
     "paper",
     "night",
     "selfcal",
+    "lines",
+    "dish",
     "defaults",
     "speed",
     "convergence",

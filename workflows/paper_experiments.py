@@ -95,6 +95,10 @@ def hi_line(folder: Path) -> None:
     for method in METHODS:
         kept = line(cube(folder / f"{method}.model.fits"))[hosts].sum() / line(sky)[hosts].sum()
         print(f"{method} keeps {kept:.0%} of the HI line")
+    dirty, psf = cube(folder / "data.dirty.fits"), cube(folder / "data.psf.fits")
+    parted = deconvolve(dirty, psf, frequencies=frequencies, boundary="periodic", lines=True)
+    kept = parted.line[band][hosts].sum() / line(sky)[hosts].sum()
+    print(f"--lines has {kept:.0%} of it in the line part, and {snr(parted.model, sky):.1f} dB")
 
 
 def unmixing(folder: Path) -> None:

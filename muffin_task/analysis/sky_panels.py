@@ -15,6 +15,7 @@ _RESIDUAL_RANGE, _KNEE = 5.0, 3.0  # in σ
 _LARGEST_SIDE = 1024  # pixels of a panel, which keeps the page to some megabytes
 _MOST_RINGS = 2000
 _SEEN, _SEEN_PART = 5.0, 1e-3  # in σ and of the peak; the first view holds what exceeds both
+_STRAYS = 2  # per cent of those pixels on each side, which the first view may leave out
 _LEAST_VIEW = 16  # beams
 
 
@@ -126,8 +127,10 @@ def first_view(comparison: Comparison) -> tuple[float, float, float]:
     is_seen = sky > max(_SEEN * _noise(digest), _SEEN_PART * sky.max())
     if comparison.axis is not None and digest.line_sums[0].any():
         is_seen = np.abs(digest.line_sums[0]) > 0.05 * np.abs(digest.line_sums[0]).max()
-    y, x = np.nonzero(is_seen)
-    span = 1.2 * max(np.ptp(x), np.ptp(y)) + 4 * comparison.beam_width if len(x) else math.inf
+    span = math.inf
+    if is_seen.any():
+        y, x = np.percentile(np.nonzero(is_seen), [_STRAYS, 100 - _STRAYS], axis=1).T
+        span = 1.3 * max(np.ptp(x), np.ptp(y)) + 4 * comparison.beam_width
     span = max(span, _LEAST_VIEW * comparison.beam_width)
     if span >= max(height, width):
         return (width - 1) / 2, (height - 1) / 2, max(height, width)
