@@ -1,6 +1,7 @@
 """RASCIL's continuum pipeline with MUFFIN beside the same with mmclean. It needs RASCIL."""
 
 import importlib
+import itertools
 import sys
 import tempfile
 import time
@@ -14,6 +15,7 @@ from astropy.io import fits
 from benchmarks.common import heading, row
 from benchmarks.profiles import timing
 from tests.commands import succeed
+from tests.rascil import ring
 from tests.simulated import snr
 from tests.workflows import bright_core
 
@@ -30,6 +32,19 @@ def core(folder: Path) -> tuple[Path, int, float, None]:
     np.savetxt(folder / "array.txt", spiral_array().positions[:131:4])
     sky = bright_core.observe_bright_core(folder, folder / "array.txt")
     return sky.ms, bright_core.SIZE, bright_core.CELL, None
+
+
+def rings() -> None:
+    heading("Ring: MUFFIN / mmclean", "Seed", "CPU seconds", "Flux", "Residual rms, mJy", "SNR, dB")
+    pipelines = {"Continuum": (0, {}), "2 × 2 facets": (0, ring.FACETS), "ICAL, 10°": (10, {})}
+    for (name, (error, keywords)), seed in itertools.product(pipelines.items(), (0, 1)):
+        observed, figures = ring.observe_ring(seed, error), []
+        for own in ({"algorithm": "muffin", "muffin_threads": 1}, ring.MMCLEAN):
+            started = time.process_time()
+            model, residual = observed.run(not error, **own, **keywords)
+            seconds, flux = time.process_time() - started, model.sum() / observed.sky.sum()
+            figures.append((seconds, flux, 1e3 * residual.std(), snr(model, observed.sky)))
+        row(name, seed, *(f"{a:.3g} / {b:.3g}" for a, b in zip(*figures, strict=True)))
 
 
 def main() -> None:
@@ -77,3 +92,4 @@ def main() -> None:
             f"{kind} {seconds:.1f}" for kind, seconds in spent["muffin"].items() if seconds > 0.05
         )
         row(make.__name__, 5, pairs[0], f"{times[0] / times[1]:.2f}", *pairs[1:], "; ".join(shares))
+    rings()

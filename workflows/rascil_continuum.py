@@ -16,6 +16,7 @@ from rascil.workflows import (
 from rascil.workflows.rsexecute.execution_support.rsexecute import rsexecute
 
 import muffin_task.rascil
+from muffin_task.rascil.cluster import local_client
 
 try:  # before RASCIL 1.0
     from rascil.processing_components import (
@@ -59,14 +60,16 @@ def parser(description: str) -> argparse.ArgumentParser:
     options.add_argument(
         "--workers", type=int, default=0, help="of a local Dask cluster; 0 for none"
     )
+    options.add_argument("--scheduler", help="the address of a running Dask cluster to use instead")
     return options
 
 
 def prepare(options: argparse.Namespace) -> tuple[list[Any], list[Any]]:
     """Weighted Stokes I visibilities and an empty image, for each channel."""
-    if options.workers:
-        client = Client(n_workers=options.workers, threads_per_worker=1, dashboard_address=None)
-        rsexecute.set_client(use_dask=True, client=client)
+    if options.scheduler:
+        rsexecute.set_client(use_dask=True, client=Client(options.scheduler))
+    elif options.workers:
+        rsexecute.set_client(use_dask=True, client=local_client(options.workers))
     else:
         rsexecute.set_client(use_dask=False)
     windows = map(convert_visibility_to_stokesI, create_visibility_from_ms(options.ms))

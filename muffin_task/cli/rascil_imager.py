@@ -1,6 +1,8 @@
 """``muffin rascil-imager``"""
 
 import importlib
+import os
+from argparse import Namespace
 from dataclasses import fields
 
 import click
@@ -20,6 +22,7 @@ def rascil_imager(arguments: tuple[str, ...]) -> None:
     It takes RASCIL's options, and ours as --muffin_NAME.
     """
     from muffin_task.rascil import install
+    from muffin_task.rascil.cluster import local_client
     from muffin_task.rascil.deconvolution import LEFT_OUT, PREFIX, our_options
 
     try:
@@ -53,5 +56,16 @@ def rascil_imager(arguments: tuple[str, ...]) -> None:
     Settings(**our_options(options))
     if parsed.ingest_msname is None:
         raise click.UsageError("give the Measurement Set as --ingest_msname")
+    if _needs_cluster(parsed):
+        client = local_client(parsed.dask_nworkers, parsed.dask_nthreads, parsed.dask_memory)
+        application.rsexecute.set_client(use_dask=True, client=client)
+        parsed.dask_scheduler = "existing"
     with install(**options):
         application.imager(parsed)
+
+
+def _needs_cluster(parsed: Namespace) -> bool:
+    """Whether RASCIL would start one of its own, with a dashboard that is open to the network."""
+    variables = "RASCIL_DASK_SCHEDULER", "RASCIL_DASK_SCHEDULER_FILE"
+    addresses = parsed.dask_scheduler, parsed.dask_scheduler_file, *map(os.environ.get, variables)
+    return parsed.use_dask == "True" and not any(addresses)

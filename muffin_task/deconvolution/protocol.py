@@ -44,6 +44,7 @@ class Cycle:
     window: np.ndarray | None = None  # (y, x); beyond it the model stays, whatever the mask
     probe: np.ndarray | None = None  # gridded random visibilities, of any scale
     may_defer: bool = False  # another cycle is sure to follow one that ends as "deferred"
+    is_followed: bool = False  # by another in any case, so what it leaves is no cause to warn
     psf_error: float = 0.01  # as a part of its peak; about as much comes from the w term alone
     ruined: np.ndarray | None = None  # the bands that interference has ruined, if any
 

@@ -1,5 +1,7 @@
 """The choice among the deconvolvers, and a deconvolution that has no major cycles."""
 
+from contextlib import nullcontext
+
 from muffin_task.baselines import memory as clean_memory
 from muffin_task.deconvolution.checkpoint.keeper import Keeper
 from muffin_task.deconvolution.interference import discount_ruined
@@ -9,6 +11,7 @@ from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
 from muffin_task.deconvolution.verdict import judge
 from muffin_task.options.settings import Settings
+from muffin_task.runtime.progress import quietly
 from muffin_task.runtime.share import Share
 from muffin_task.solver import memory as muffin_memory
 
@@ -52,6 +55,7 @@ def deconvolve_once(
             result = untouched(task, cycle)
         else:
             result = keeper.run(deconvolver or make_deconvolver(task), task, cycle)
-        result = judge(task, result, cycle.psf, has_major_cycles=cycle.number > 0)
+        with quietly() if cycle.is_followed else nullcontext():
+            result = judge(task, result, cycle.psf, has_major_cycles=cycle.number > 0)
     keeper.keep(result)
     return result

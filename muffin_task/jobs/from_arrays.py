@@ -40,6 +40,7 @@ class ArrayJob:
     cubes: dict[str, np.ndarray]
     settings: Settings
     frequencies: np.ndarray | None
+    cycles_left: int = 0  # that the caller is sure to run after this one
     # These are as in `Cycle`.
     number: int = 0
     window: np.ndarray | None = None
@@ -82,7 +83,8 @@ class ArrayJob:
             cubes["model"] = finite_part(fit_option(model, "model", dirty.shape))
             if "start_model" in cubes and cubes["model"].any():
                 raise InputError("start_model has no effect when there is a current model")
-        return cls(cubes, settings, frequencies, int(model is not None), window, unit=unit)
+        number = int(model is not None)
+        return cls(cubes, settings, frequencies, number=number, window=window, unit=unit)
 
     def within(self, task: Task) -> "ArrayJob":
         """With the unit, primary beam and pinned components of a task for all bands."""
@@ -107,6 +109,8 @@ class ArrayJob:
             weights = None if self.weights is None else self.weights[share.slice]
             cubes = own.pop("dirty"), own.pop("psf"), own.pop("model", None)
             cycle = Cycle(*cubes, self.number, weights, self.window)
+            # As in our own loop, the last two cycles go to the full depth.
+            cycle = replace(cycle, is_followed=self.cycles_left > 0, may_defer=self.cycles_left > 1)
             gains = own.pop("gains", None)
             settings = replace(self.settings, **own)  # type: ignore[arg-type]
             task = Task(

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -23,6 +24,7 @@ def deconvolve(
     settings: Settings | None = None,
     frequencies: ArrayLike | None = None,
     current_model: ArrayLike | None = None,
+    cycles_left: int = 0,
     progress: Progress | None = None,
     comm: Any = None,
     errors: bool = False,
@@ -46,6 +48,9 @@ def deconvolve(
     current_model
         For a major loop of your own: the model whose exact residual ``dirty`` is. The result's
         model is the whole new one.
+    cycles_left
+        How many more cycles that loop is sure to run. With any, the result's warnings are not
+        logged. With two or more it may end as "deferred", where the PSF's errors would mislead it.
     progress
         Called as the work goes on, with the name of the stage and the count of iterations.
     comm
@@ -71,9 +76,11 @@ def deconvolve(
         outputs = OutputOptions(errors=errors, regions=regions, beam=beam)
         if outputs.beam != "fit" and not outputs.errors:
             raise InputError("beam has no effect without errors")
+        if not isinstance(cycles_left, Integral) or cycles_left < 0:
+            raise InputError(f"cycles_left must be a whole number from 0, not {cycles_left!r}")
         given = ranks.is_root or dirty is not None or psf is not None
         job = ArrayJob.check(dirty, psf, settings, frequencies, current_model) if given else None
-        job = job and replace(job, outputs=outputs)
+        job = job and replace(job, outputs=outputs, cycles_left=int(cycles_left))
         if job is not None and comm is None:
             return job.run(progress)
         ranks.expect(settings.ranks)

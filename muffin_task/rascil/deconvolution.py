@@ -1,6 +1,7 @@
 """RASCIL's deconvolution functions, carried out by MUFFIN."""
 
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -26,7 +27,7 @@ logger = logging.getLogger(__name__)
 PREFIX = "muffin_"
 # A workflow makes many calls, which would all claim one folder.
 LEFT_OUT = ("checkpoint", "checkpoint_every", "resume")
-_WINDOW_EDGE = 16
+_WINDOW_EDGE, _NMAJOR = 16, 5  # RASCIL's defaults
 
 
 def deconvolve_cube(
@@ -58,7 +59,15 @@ def update_model(
     **kwargs: Any,
 ) -> list[Image]:
     """A workflow's task: the whole new model, from the residual that the old one leaves."""
-    return minor_cycle(dirty_list, psf_list, model_list, sensitivity_list, prefix, kwargs)[0]
+    cubes = dirty_list, psf_list, model_list, sensitivity_list
+    return minor_cycle(*cubes, prefix, kwargs, _cycles_left(prefix, kwargs))[0]
+
+
+def _cycles_left(prefix: str, kwargs: Mapping[str, Any]) -> int:
+    """Only the prefix names a pipeline's cycle. They run from 0 to nmajor, unless that is 1."""
+    found = re.fullmatch(r"(?:cip|ical) cycle (\d+)", prefix)
+    last = kwargs.get("nmajor", _NMAJOR)
+    return max(last - int(found[1]), 0) if found and last > 1 else 0
 
 
 def our_options(kwargs: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,6 +83,7 @@ def minor_cycle(
     sensitivity_list: Sequence[Image] | None,
     prefix: str,
     kwargs: Mapping[str, Any],
+    cycles_left: int = 0,
 ) -> tuple[list[Image], list[Image]]:
     from muffin_task.jobs.from_arrays import ArrayJob
     from muffin_task.rascil import carrying
@@ -108,7 +118,7 @@ def minor_cycle(
             job = replace(job, cubes=job.cubes | {"gains": gains})
         given = [kernel, window, *(job.cubes.get(key) for key in ("mask", "gains"))]
         known = earlier.get(carrying.identity(job.settings, [model, *given])) if earlier else None
-        result = replace(job, unit="Jy/beam", findings=known).run(None)
+        result = replace(job, unit="Jy/beam", findings=known, cycles_left=cycles_left).run(None)
         if result._findings:
             findings[carrying.identity(job.settings, [result.model, *given])] = result._findings
         logger.info(

@@ -7,12 +7,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from muffin_task.errors import InputError
-from muffin_task.options.kinds import MASK_KEYWORDS
 from muffin_task.rascil import deconvolution
-from muffin_task.rascil.images import Image, is_image, like, read_mask
 
 Function = Callable[..., Any]
 Place = tuple[str, str]  # a module and a name in it
@@ -22,12 +18,14 @@ _LIBRARIES = (
     "ska_sdp_func_python.image.deconvolution",
     "rascil.processing_components.image.deconvolution",
 )
+_LINE_PIPELINE = "ska_sdp_spectral_line_imaging"
 _WORKFLOW_PARAMETERS = "dirty_list psf_list model_imagelist sensitivity_list prefix mask kwargs"
 _PARAMETERS = {
     "deconvolve_cube": "dirty psf sensitivity prefix kwargs",
     "deconvolve_list": "dirty_list psf_list sensitivity_list prefix kwargs",
     "deconvolve_list_rsexecute_workflow": _WORKFLOW_PARAMETERS,
     "deconvolve_list_singlefacet_rsexecute_workflow": _WORKFLOW_PARAMETERS,
+    "deconvolve": "dirty psf use_radler kwargs",
 }
 
 _originals: dict[Place, Function] = {}
@@ -72,9 +70,11 @@ def install(**defaults: Any) -> Installation:
     for name in (name for name in defaults if not name.startswith(deconvolution.PREFIX)):
         raise InputError(f"install takes only muffin_* keywords, not {name}")
     originals = _find_functions()
+    algorithms = _line_pipelines_algorithms()
     previous = next((dict(hook.defaults) for *_, hook in _references(_Hook)), None)
     uninstall()
     _originals.update(originals)
+    algorithms.append("muffin")
     hooks = {id(function): _Hook(place, defaults) for place, function in originals.items()}
     for namespace, name, function in _references(type(install)):
         if id(function) in hooks:
@@ -86,6 +86,8 @@ def uninstall() -> None:
     for namespace, name, hook in _references(_Hook):
         namespace[name] = _original(hook.place)
     _originals.clear()
+    if "muffin" in (algorithms := _line_pipelines_algorithms()):
+        algorithms.remove("muffin")
 
 
 def _original(place: Place) -> Function:
@@ -110,7 +112,9 @@ def _find_functions() -> dict[Place, Function]:
         # Later versions of RASCIL leave these two to the split library.
         if not has_split or _has_function(_LIBRARIES[1], names[0]):
             places += [(_LIBRARIES[1], name) for name in names[:2]]
-        places += [(_WORKFLOWS, name) for name in names[2:]]
+        places += [(_WORKFLOWS, name) for name in names[2:4]]
+    if _is_installed(_LINE_PIPELINE):
+        places.append((f"{_LINE_PIPELINE}.data_procs.deconvolution", "deconvolve"))
     return {place: _checked(place) for place in places}
 
 
@@ -148,29 +152,10 @@ def _workflow(
     mask: Any = None,
     **kwargs: Any,
 ) -> Any:
-    """RASCIL drops ``mask`` when there is one facet, and cuts up only that when there are more."""
-    workflows = importlib.import_module(_WORKFLOWS)
-    ours = kwargs.get("muffin_mask")
-    if kwargs.get("deconvolve_facets", 1) == 1:
-        kwargs["msk"] = mask
-    elif ours is not None and not (isinstance(ours, str) and ours.strip().lower() in MASK_KEYWORDS):
-        mask = workflows.rsexecute.execute(_mask_image, nout=1)(
-            model_imagelist[0], kwargs.pop("muffin_mask")
-        )
-    original = _original((_WORKFLOWS, "deconvolve_list_rsexecute_workflow"))
-    return original(dirty_list, psf_list, model_imagelist, sensitivity_list, prefix, mask, **kwargs)
+    """Only here is the current model in sight.
 
-
-def _single_facet_workflow(
-    dirty_list: Any,
-    psf_list: Any,
-    model_imagelist: Any,
-    sensitivity_list: Any = None,
-    prefix: str = "",
-    mask: Any = None,
-    **kwargs: Any,
-) -> Any:
-    """Only here is the current model in sight."""
+    The image is not cut into facets, each of which would take the others' sidelobes for sky.
+    """
     rsexecute = importlib.import_module(_WORKFLOWS).rsexecute
     task = rsexecute.execute(deconvolution.update_model, nout=len(dirty_list))
     return task(
@@ -178,23 +163,26 @@ def _single_facet_workflow(
     )
 
 
-def _mask_image(template: Image, mask: Any) -> Image:
-    """The pixels that the mask allows in any plane."""
-    if not is_image(mask) and not np.ndim(mask):
-        mask = read_mask(mask, [template])
-    values = np.nan_to_num(mask["pixels"].data if is_image(mask) else mask)
-    bands, polarisations, *shape = template["pixels"].shape
-    if list(values.shape[-2:]) != shape:
-        raise InputError(
-            f"muffin_mask has shape {values.shape}, but the image has {tuple(shape)} pixels"
-        )
-    allowed = np.broadcast_to(values.reshape(-1, *shape).any(axis=0), (bands, *shape))
-    return like([template], [allowed] * polarisations)[0]
+def _in_line_pipeline(dirty: Any, psf: Any, use_radler: bool = False, **kwargs: Any) -> Any:
+    """That pipeline sets ``use_radler`` by default."""
+    return deconvolution.deconvolve_cube(dirty, psf, **kwargs)
+
+
+def _line_pipelines_algorithms() -> list[str]:
+    """Those that its configuration admits, once that has been imported."""
+    if (module := sys.modules.get(f"{_LINE_PIPELINE}.stages.imaging")) is None:
+        return []
+    try:
+        stage = module.imaging_stage._Stage__config._config_params
+        return stage["deconvolution_params"]._config_params["algorithm"].allowed_values
+    except (AttributeError, KeyError) as error:
+        raise InputError(f"this version of {_LINE_PIPELINE} is unknown to muffin_task") from error
 
 
 _REPLACEMENTS: dict[str, Function] = {
+    "deconvolve": _in_line_pipeline,
     "deconvolve_cube": deconvolution.deconvolve_cube,
     "deconvolve_list": deconvolution.deconvolve_list,
     "deconvolve_list_rsexecute_workflow": _workflow,
-    "deconvolve_list_singlefacet_rsexecute_workflow": _single_facet_workflow,
+    "deconvolve_list_singlefacet_rsexecute_workflow": _workflow,
 }

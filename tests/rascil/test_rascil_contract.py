@@ -162,6 +162,23 @@ def test_a_cycle_solves_again_only_if_the_hosts_residual_is_a_surprise(data, cap
     assert pixels([third])[2].sum() / pixels([first])[2].sum() == pytest.approx(1.02, abs=0.01)
 
 
+@pytest.mark.parametrize(
+    ("prefix", "keywords", "is_last"),
+    [
+        ("cip cycle 0", {}, False),
+        ("ical cycle 2", {"nmajor": 3}, False),
+        ("ical cycle 3", {"nmajor": 3}, True),
+        ("cip cycle 0", {"nmajor": 1}, True),
+        ("my cycle 0", {}, True),
+    ],
+)
+def test_only_a_pipelines_last_cycle_warns(data, caplog, prefix, keywords, is_last):
+    absorbed = data.dirty - 10 * data.psf[:, 15:55, 8:48]
+    images = ([to_image(cube)] for cube in (absorbed, data.psf, 0 * data.sky))
+    update_model(*images, None, prefix, **keywords, **QUICK, muffin_components="none")
+    assert ("negative emission" in caplog.text) == is_last
+
+
 def test_mistakes_are_named(data):
     dirty, psf = to_image(data.dirty), to_image(data.psf)
     for arguments, keywords, message in [
@@ -185,7 +202,7 @@ def library(monkeypatch):
         lambda dirty_list, psf_list, sensitivity_list=None, prefix="", **kwargs: kwargs
     )
     monkeypatch.setitem(sys.modules, module.__name__, module)
-    monkeypatch.setattr(hooks, "_is_installed", lambda name: name != "rascil")
+    monkeypatch.setattr(hooks, "_is_installed", lambda name: name == "ska_sdp_func_python")
     yield module
     uninstall()
 

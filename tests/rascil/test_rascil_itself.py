@@ -17,6 +17,7 @@ from muffin_task import InputError, Settings
 from muffin_task.rascil import install
 from muffin_task.simulation.layouts import spiral_array
 from tests.commands import succeed
+from tests.rascil import ring
 from tests.simulated import galaxy, observe, snr
 from tests.workflows import bright_core
 
@@ -175,19 +176,33 @@ def test_a_bright_core_between_pixels(pipeline, layout, tmp_path, cell):
 
 
 @pytest.mark.parametrize("workers", [0, 1])
-def test_facets_and_masks(pipeline, tmp_path, workers):
+def test_facets_leave_the_flux_and_no_more_residual_than_mmclean(pipeline, workers):
+    script, arguments, _ = pipeline
+    observed = ring.observe_ring()
+    arguments.workers = workers
+    script.prepare(arguments)
+    model, residual = observed.run(algorithm="muffin", **ring.FACETS)
+    assert model.sum() == pytest.approx(observed.sky.sum(), rel=0.03)
+    assert residual.std() < observed.run(**ring.MMCLEAN, **ring.FACETS)[1].std()
+
+
+def test_a_local_cluster_listens_on_loopback_only(pipeline):
+    import psutil
+
+    script, arguments, _ = pipeline
+    arguments.workers = 1
+    script.prepare(arguments)
+    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    sockets = [socket for process in processes for socket in process.connections()]
+    assert {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"} == {"127.0.0.1"}
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_masks(pipeline, tmp_path, workers):
     script, arguments, sky = pipeline
     arguments.workers = workers
     inputs, mask = script.prepare(arguments), np.zeros((64, 64), bool)
     mask[8:56, 12:60] = True
-    facets = {
-        "deconvolve_facets": 2,
-        "deconvolve_overlap": 4,
-        "deconvolve_taper": "tukey",
-        "fractional_threshold": 0.1,
-    }
-    script.run_pipeline(*inputs, tmp_path / "f", algorithm="muffin", nmajor=4, **facets)
-    assert snr(model_of(tmp_path / "f"), sky, 1.5) > 15
     image = inputs[1][0].copy(deep=True)
     image["pixels"].data[...] = mask
     for keywords in ({"mask": image}, {"muffin_mask": mask, "deconvolve_facets": 2}):
@@ -211,25 +226,18 @@ def test_ranks_start_from_within_a_dask_worker(pipeline, tmp_path):
     np.testing.assert_allclose(model_of(tmp_path / "2"), model_of(tmp_path / "1"), atol=1e-4)
 
 
-def test_self_calibration(pipeline):
-    from rascil.processing_components import create_calibration_controls
-    from rascil.workflows import ical_skymodel_list_rsexecute_workflow
-
-    script, arguments, sky = pipeline
-    controls = create_calibration_controls()
-    controls["T"]["first_selfcal"] = 1
-    *_, skies, _ = ical_skymodel_list_rsexecute_workflow(
-        *script.prepare(arguments),
-        context="ng",
-        algorithm="muffin",
-        nmajor=2,
-        calibration_context="T",
-        controls=controls,
-    )
-    assert snr(np.array([model.image["pixels"].data[0, 0] for model in skies]), sky, 1.5) > 20
+def test_self_calibration_ends_nearer_the_sky_than_under_mmclean(pipeline, caplog):
+    script, arguments, _ = pipeline
+    script.prepare(arguments)
+    observed = ring.observe_ring(phase_error=10)
+    ours, theirs = (observed.run(False, **k) for k in ({"algorithm": "muffin"}, ring.MMCLEAN))
+    assert snr(ours[0], observed.sky, 1) > snr(theirs[0], observed.sky, 1) + 3 > 18
+    assert ours[1].std() < theirs[1].std()
+    assert "structure of" not in caplog.text
 
 
-def test_their_imager_application(observation, tmp_path):
+@pytest.mark.parametrize("use_dask", [False, True])
+def test_their_imager_application(observation, tmp_path, use_dask):
     options = {
         "ingest_msname": observation / "s.ms",
         "ingest_vis_nchan": 6,
@@ -238,7 +246,8 @@ def test_their_imager_application(observation, tmp_path):
         "imaging_npixel": 64,
         "imaging_cellsize": np.radians(CELL / 3600),
         "clean_nmajor": 2,
-        "use_dask": False,
+        "use_dask": use_dask,
+        "dask_nworkers": 1,
         "clean_restored_output": "list",
         "muffin_tuning": "none",
     }
@@ -257,3 +266,17 @@ def test_their_imager_application(observation, tmp_path):
         )
         > 20
     )
+
+
+def test_the_spectral_line_pipelines_deconvolution(library):
+    functions = pytest.importorskip("ska_sdp_spectral_line_imaging.data_procs.deconvolution")
+    _, to_image = library
+    data = observe(galaxy(4, (48, 48)), 0.05)
+    dirty, psf = (to_image(cube).astype(np.float32).chunk({"frequency": 1}) for cube in data[:2])
+    # As the pipeline calls it, with its defaults.
+    keywords = {"use_radler": True, "cell_size": 1.0, "nx": 48, "niter": 100, "threshold": 0.0}
+    with install():
+        model, _ = functions.deconvolve(dirty, psf, algorithm="muffin", **keywords)
+    assert snr(np.asarray(model["pixels"].data)[:, 0], data.sky, 1.5) > 28
+    with pytest.raises(ValueError, match="Unsupported algorithm"):
+        functions.deconvolve(dirty, psf, algorithm="muffin")
