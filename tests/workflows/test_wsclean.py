@@ -65,9 +65,13 @@ def test_it_images_our_simulated_set(tmp_path):
     assert np.abs(fits.getdata(tmp_path / "wsclean-dirty.fits")[0] - ours).max() < 1e-3 * ours.max()
 
 
-def test_muffin_as_its_minor_cycle(shared_data, tmp_path):
+@pytest.mark.parametrize(
+    "parts", [[], ["-parallel-deconvolution", 64, "-deconvolution-threads", 1]]
+)
+def test_muffin_as_its_minor_cycle(shared_data, tmp_path, parts):
     (ms,) = unpack(shared_data / "imagers/ms", ["sim"], tmp_path)
     cleaning = [
+        *parts,
         "-join-channels",
         "-niter",
         100000,
