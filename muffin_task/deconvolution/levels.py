@@ -49,7 +49,7 @@ def levels_of(
     squares, counts = share.gather(sums.sum(axis=2)).T
     if not counts.any():
         return Levels(0.0, squares, 0.0, 0.0)
-    mean = share.add([total], total.shape) / np.count_nonzero(counts)
+    mean = share.add([total], total.shape, residual.dtype) / np.count_nonzero(counts)
     rms, mean_rms = np.sqrt([squares.sum() / counts.sum(), energy(mean) / counts.max()]).tolist()
     band_rms = np.sqrt(squares / np.maximum(counts, 1))
     return Levels(rms, band_rms, mean_rms, float(np.abs(mean).max()))

@@ -31,14 +31,14 @@ def mean_flux(share: Share, model: np.ndarray) -> float:
 
 
 def spectrum_norms(share: Share, cube: np.ndarray) -> np.ndarray:
-    return np.sqrt(share.add(map(np.square, cube), cube.shape[1:]).astype(cube.dtype))
+    return np.sqrt(share.add(map(np.square, cube), cube.shape[1:], cube.dtype))
 
 
 def band_mean(share: Share, cube: np.ndarray, bands: range | None = None) -> np.ndarray:
     """The mean image of all bands, or of those."""
     bands = range(share.bands) if bands is None else bands
     planes = (plane for band, plane in zip(share.own, cube, strict=True) if band in bands)
-    return share.add(planes, cube.shape[1:]).astype(cube.dtype) / cube.dtype.type(len(bands))
+    return share.add(planes, cube.shape[1:], cube.dtype) / cube.dtype.type(len(bands))
 
 
 def weighted_sum(share: Share, cube: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from muffin_task.runtime.ranks import ALONE, Ranks
 
@@ -50,16 +50,23 @@ class Share:
 
     def union(self, mask: np.ndarray) -> np.ndarray:
         """True where any rank's mask is; ``mask`` is overwritten."""
-        return self._combine_everywhere(mask, np.logical_or)
+        if self.ranks.size > 1:
+            bits = self._combine_everywhere(np.packbits(mask), np.bitwise_or)
+            mask[...] = np.unpackbits(bits, count=mask.size).reshape(mask.shape)
+        return mask
 
     def extremes(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's lowest and highest value over all bands."""
         lowest = self._combine_everywhere(cube.min(axis=0), np.minimum)
         return lowest, self._combine_everywhere(cube.max(axis=0), np.maximum)
 
-    def add(self, images: Iterable[np.ndarray], shape: Sequence[int]) -> np.ndarray:
-        """The sum of every rank's images, in double precision."""
-        return self._combine_everywhere(precise_sum(images, shape), np.add)
+    def add(
+        self, images: Iterable[np.ndarray], shape: Sequence[int], dtype: DTypeLike = float
+    ) -> np.ndarray:
+        """The sum of every rank's images. It is made in double precision, and then rounded."""
+        total = self._combine_on_root(precise_sum(images, shape), np.add).astype(dtype, copy=False)
+        self.ranks.broadcast(total)
+        return total
 
     def scatter(self, cube: np.ndarray | None) -> np.ndarray:
         """Each rank's bands of the root's cube."""
@@ -85,7 +92,11 @@ class Share:
         return cube
 
     def _combine_everywhere(self, array: np.ndarray, operation: np.ufunc) -> np.ndarray:
-        """Pair by pair into the root's, which then goes to all."""
+        self.ranks.broadcast(self._combine_on_root(array, operation))
+        return array
+
+    def _combine_on_root(self, array: np.ndarray, operation: np.ufunc) -> np.ndarray:
+        """Pair by pair, in place."""
         rank, stride = self.ranks.rank, 1
         while stride < self.ranks.size:
             place = rank % (2 * stride)
@@ -96,7 +107,6 @@ class Share:
             for _, other in incoming:
                 operation(array, other, out=array)
             stride *= 2
-        self.ranks.broadcast(array)
         return array
 
 

@@ -20,8 +20,10 @@ def support_by_band(
     found = finder.find(view, _restored(view, model), only_lines)
     if not only_lines:
         # What most bands show is a continuum, whose outskirts the others have missed by chance.
-        count = observation.share.add((found[band] for band in observation.live_bands), sky.shape)
-        found |= with_whole_islands(2 * count > len(observation.all_live), sky)
+        within = (found[band][sky] for band in observation.live_bands)
+        is_common = np.zeros_like(sky)
+        is_common[sky] = 2 * observation.share.add(within, [sky.sum()]) > len(observation.all_live)
+        found |= with_whole_islands(is_common, sky)
     found[~observation.live] = True
     found &= sky
     return found

@@ -124,8 +124,8 @@ class View:
             pairs = zip(run.bands.tolist(), run.weights.tolist(), strict=True)
             own = [(band - share.own.start, w) for band, w in pairs if band in share.own]
             if share.owner(run.bands[0]) != share.owner(run.bands[-1]):
-                total = share.add([_weighted_sum(cube, hidden, own, float)], cube.shape[1:])
-                means += [(run, total.astype(cube.dtype).view)] * bool(own)
+                part = _weighted_sum(cube, hidden, own, float)
+                means += [(run, share.add([part], part.shape, cube.dtype).view)] * bool(own)
             elif len(own) == 1 and hidden is None:
                 means += [(run, partial(cube.__getitem__, own[0][0]))]
             elif own:
@@ -136,14 +136,14 @@ class View:
     def sharp_means(self) -> list[list[tuple[Run, np.ndarray]]]:
         """By length, for the runs that hold any of this rank's bands."""
         team = self.observation.team
-        lazy = [self.means(runs, self.sharp) for runs in self.runs]
-        return [team.map(lambda mean: (mean[0], mean[1]()), means) for means in lazy]
+        lazy = [self.means(runs, self.sharp) for runs in self.runs[:-1]]
+        shorter = [team.map(lambda mean: (mean[0], mean[1]()), means) for means in lazy]
+        has_data = len(self.observation.live_bands) > 0
+        return [*shorter, [(self.runs[-1][0], self.mean_sharp)] * has_data]
 
     @cached_property
     def mean_sharp(self) -> np.ndarray:
         """Of all bands, on every rank."""
-        if self.observation.share.ranks.size == 1 and "sharp_means" in vars(self):
-            return self.sharp_means[-1][0][1]
         return self.mean(self.sharp)
 
     @cached_property
@@ -172,7 +172,7 @@ class View:
         pairs = zip(run.bands.tolist(), run.weights.tolist(), strict=True)
         own = [(band - share.own.start, weight) for band, weight in pairs if band in share.own]
         total = _weighted_sum(cube, None, own, float)
-        return share.add([total], total.shape).astype(cube.dtype)
+        return share.add([total], total.shape, cube.dtype)
 
     def local_noise(self, run: Run, sharp: np.ndarray) -> LocalNoise:
         """Of the run's sharp image."""

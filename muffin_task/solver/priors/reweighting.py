@@ -54,7 +54,7 @@ def local_prior(
         return np.square(coefficients, out=coefficients)
 
     squares = observation.team.stream(squared_coefficients, list(estimate))
-    atoms = share.add(squares, [dictionary.size]).astype(estimate.dtype)
+    atoms = share.add(squares, [dictionary.size], estimate.dtype)
     halving = knee * scales.flux * bands**0.5
     atoms, pixels = _ease(np.sqrt(atoms, out=atoms), halving), _ease(norms, halving)
 
