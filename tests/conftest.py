@@ -1,3 +1,4 @@
+import os
 import signal
 import tarfile
 from pathlib import Path
@@ -20,6 +21,17 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "shared_data" in item.fixturenames:
             item.add_marker(pytest.mark.shared)
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item):
+    """Under MUFFIN_NO_SKIPS a test must run, unless it needs what no index has."""
+    report = (yield).get_result()
+    is_skipped = report.skipped and not hasattr(report, "wasxfail")
+    if is_skipped and os.environ.get("MUFFIN_NO_SKIPS") and not item.get_closest_marker("rascil"):
+        reason = report.longrepr[2]
+        if "this casacore has no" not in reason:
+            report.outcome, report.longrepr = "failed", f"MUFFIN_NO_SKIPS is set, but: {reason}"
 
 
 @pytest.fixture(scope="session")

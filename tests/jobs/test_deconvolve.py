@@ -15,7 +15,7 @@ from tests.simulated import blob, convolve, distance, galaxy, observe, points, s
 
 UNTUNED = {"tuning": "none", "threads": 1}
 
-TUNED_ALIKE = 1e-2  # tuning turns a change in the last digit into some parts in 1,000
+TUNED_ALIKE = 3e-3  # tuning turns a change in the last digit into some parts in 1,000
 
 
 @pytest.fixture(scope="module")

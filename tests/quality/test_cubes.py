@@ -45,9 +45,8 @@ def test_defaults_match_multiscale_clean_on_other_skies(shared_data, name):
     data = scenarios.own_sky(shared_data, name)
     result = deconvolve(data.dirty, data.psf)
     assert result.stop_reason == "converged"
-    # Points on a Gaussian halo are exactly what multiscale CLEAN's components describe. A change in
-    # the data's last digit moves its result on them by up to 2 dB.
-    margin = -4 if name.startswith("points") else 0
+    # Points on a Gaussian halo are exactly what multiscale CLEAN's components describe.
+    margin = -2 if name.startswith("points") else 0
     assert snr(result.model, data.sky, 1.5) > snr(best_clean(data), data.sky, 1.5) + margin
     if "absorption" in name:
         near = blob(scenarios.SHAPE, (66, 60), (8, 8)) > 0.1
