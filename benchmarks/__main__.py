@@ -24,6 +24,7 @@ NAMES = (
     "memory",
     "ranks",
     "parallel",
+    "hosts",
     "profiles",
     "scaling",
     "large",

@@ -1,6 +1,6 @@
 """`cloud` through CASA's two ways to add a single dish. It is run by a Python that has CASA.
 
-Each result is written as NAME.image.fits and NAME.model.fits, for several depths and gains.
+Each result is written as NAME.image.fits and NAME.model.fits, for several scales and gains.
 """
 
 import numpy as np
@@ -21,11 +21,11 @@ GRID = {
     "robust": 0.5,
     "pblimit": -0.01,
     "deconvolver": "multiscale",
-    "scales": [0, 5, 15, 45],
+    "threshold": "0.04mJy",  # 1σ of a band
     "niter": 100000,
     "nmajor": 15,
 }
-THRESHOLDS = ("0.04mJy", "0.08mJy")  # 1 and 2σ of a band
+SCALES = [0, 5, 15, 45]  # without the dish tclean diverges under the last
 
 
 def export(name: str, restored: str, model: str) -> None:
@@ -51,16 +51,15 @@ def regrid_dish(template: str) -> None:
         tool.close()
 
 
-for number, threshold in enumerate(THRESHOLDS):
-    name = f"clean{number}"
-    tclean(imagename=name, threshold=threshold, restoringbeam="common", **GRID)
-    if not number:
+for count in (2, 3):
+    name = f"clean{count}"
+    tclean(imagename=name, scales=SCALES[:count], cyclefactor=2, restoringbeam="common", **GRID)
+    if count == 2:
         regrid_dish(f"{name}.image")
-    feather(f"feather{number}", f"{name}.image", "dish")
-    export(f"feather, {threshold}", f"feather{number}", f"{name}.model")
-    for gain in (0.03, 0.2, 1.0):
-        joint = f"joint{number}_{gain}"
-        single = {"sdimage": "planes", "sdgain": gain, "dishdia": 100.0}
-        sdintimaging(imagename=joint, threshold=threshold, **single, **GRID)
-        cube = f"{joint}.joint.cube"
-        export(f"sdintimaging, {threshold}, sdgain {gain}", f"{cube}.image", f"{cube}.model")
+    feather(f"feather{count}", f"{name}.image", "dish")
+    export(f"feather, {count} scales", f"feather{count}", f"{name}.model")
+for gain in (1, 4, 16, 64):
+    single = {"sdimage": "planes", "sdgain": float(gain), "dishdia": 100.0}
+    sdintimaging(imagename=f"joint{gain}", scales=SCALES, **single, **GRID)
+    cube = f"joint{gain}.joint.cube"
+    export(f"sdintimaging, sdgain {gain}", f"{cube}.image", f"{cube}.model")

@@ -178,7 +178,7 @@ def test_a_bright_core_between_pixels(pipeline, layout, tmp_path, cell):
 @pytest.mark.parametrize("workers", [0, 1])
 def test_facets_leave_the_flux_and_no_more_residual_than_mmclean(pipeline, workers):
     script, arguments, _ = pipeline
-    observed = ring.observe_ring()
+    observed = ring.observe_ring(seed=1)  # on seed 0 mmclean diverges, which would show nothing
     arguments.workers = workers
     script.prepare(arguments)
     model, residual = observed.run(algorithm="muffin", **ring.FACETS)
