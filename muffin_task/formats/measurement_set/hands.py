@@ -1,7 +1,8 @@
 """Which correlations of a column hold any data."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ _GLANCE = 64  # rows, which as a rule show that both hands have values
 
 def live_hands(
     windows: Mapping[int, Window],
-    row_groups: Callable[[Window], Iterable[Any]],
+    row_groups: Callable[[Window], Generator[Any, None, None]],
     column: str,
     has_spectrum: bool,
 ) -> dict[int, np.ndarray]:
@@ -66,9 +67,11 @@ def with_lone_hands(
     return lone
 
 
-def _with_glances(groups: Iterable[Any]) -> Iterator[Any]:
+def _with_glances(groups: Generator[Any, None, None]) -> Iterator[Any]:
     """Each table of rows, after a few of them."""
-    for rows in groups:
-        with selected(rows, np.arange(0, rows.nrows(), 1 + rows.nrows() // _GLANCE)) as few:
-            yield few
-        yield rows
+    # Python 3.10 keeps an abandoned frame until it collects garbage, and so the table open.
+    with closing(groups):
+        for rows in groups:
+            with selected(rows, np.arange(0, rows.nrows(), 1 + rows.nrows() // _GLANCE)) as few:
+                yield few
+            yield rows

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -147,7 +147,9 @@ class MeasurementSet:
         sums = (chunk.weights.sum(axis=0) for chunk in self.preview(window, stokes, part))
         return sum(sums, np.zeros(len(window.channels))) / part
 
-    def row_groups(self, main: Any, window: Window, part: float = 1.0) -> Iterator[Any]:
+    def row_groups(
+        self, main: Any, window: Window, part: float = 1.0
+    ) -> Generator[Any, None, None]:
         """The window's selected rows, flagged or not, or a random ``part`` of them."""
         random = np.random.default_rng(0)
         for start, columns in blocks(main):
