@@ -16,7 +16,7 @@ from muffin_task.deconvolution.tabulated_sky import components_of
 from muffin_task.errors import InputError
 from muffin_task.formats import Cube, read_apertures
 from muffin_task.formats.region_table import LINE_COLUMNS
-from muffin_task.jobs.line_images import LineImages, continuum_components
+from muffin_task.jobs.line_images import LineImages, continuum_of
 from muffin_task.jobs.planes import Plane
 from muffin_task.operators.smoothing import blur
 from muffin_task.options.outputs import OutputOptions
@@ -264,8 +264,7 @@ class _Regions:
     def _lines(self, fluxes: np.ndarray, lines: LineImages) -> dict[str, np.ndarray]:
         """Over the bands in which a region holds some of the lines' mask."""
         result, share = self._plane.result, self._task.share
-        components = continuum_components(result).in_bands(share.slice)
-        diffuse = result.diffuse if result.diffuse_continuum is None else result.diffuse_continuum
+        diffuse, components = continuum_of(result, share)
         blank = np.broadcast_to(np.float32(0), diffuse.shape)
         excess = fluxes - self._fluxes(diffuse, blank, components)
         touches = [

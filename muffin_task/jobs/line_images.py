@@ -9,6 +9,7 @@ import numpy as np
 from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.tabulated_sky import components_of
+from muffin_task.runtime.share import Share
 from muffin_task.sky import Beam, restored_parts
 from muffin_task.sky.components import Components
 from muffin_task.sky.moments import LineAxis
@@ -37,12 +38,16 @@ def axis_of(task: Task) -> LineAxis:
     return LineAxis.of(task.share.bands, task.frequencies, task.rest_frequency)
 
 
-def continuum_components(result: Result) -> Components:
-    """Without a minor cycle there are none."""
+def continuum_of(result: Result, share: Share) -> tuple[np.ndarray, Components]:
+    """The diffuse cube and the components, in this rank's bands.
+
+    Without a minor cycle nothing has been parted, and it is the whole sky.
+    """
+    diffuse = result.diffuse if result.diffuse_continuum is None else result.diffuse_continuum
     components = components_of(result.components)
-    if result.component_continuum is None:
-        return components
-    return replace(components, fluxes=result.component_continuum.T)
+    if result.component_continuum is not None:
+        components = replace(components, fluxes=result.component_continuum.T)
+    return diffuse, components.in_bands(share.slice)
 
 
 def line_images(
@@ -65,8 +70,7 @@ def line_images(
         weights[is_live] = noise[is_live] ** -2.0
     weights /= weights.sum()
     own = weights[share.slice]
-    diffuse = result.diffuse if result.diffuse_continuum is None else result.diffuse_continuum
-    components = continuum_components(result).in_bands(share.slice)
+    diffuse, components = continuum_of(result, share)
     cube = image.copy()
     sums = np.zeros((3, *image.shape[1:]))  # of the models, the residuals and their weights
     for band, (fitted, beam) in enumerate(zip(*(b[share.slice] for b in beams), strict=True)):

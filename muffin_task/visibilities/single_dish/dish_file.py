@@ -14,6 +14,7 @@ from muffin_task.formats.brightness import janskys_per_beam, janskys_per_flux
 from muffin_task.formats.header_beams import read_beams
 from muffin_task.formats.opening import PathLike
 from muffin_task.formats.regridding import band_edges, band_overlaps, pixels_in
+from muffin_task.sky.beam import FWHM_PER_SIGMA
 from muffin_task.visibilities.directions.phase_centres import axes
 from muffin_task.visibilities.spectral.doppler import approach
 
@@ -45,7 +46,7 @@ class DishFile:
         self._shares = self._band_shares()
         self.is_covered = self._shares.sum(axis=1) > 0  # by band
         self._covariances = np.array([beam.covariance(like.pixel_matrix) for beam in beams])
-        if np.sqrt(np.linalg.eigvalsh(self._covariances).min()) * 2.355 < _LEAST_WIDTH:
+        if FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(self._covariances).min()) < _LEAST_WIDTH:
             raise InputError(
                 f"the beam of {cube.name}, {beams[0].minor:.3g} arcsec, is too narrow for a single "
                 f"dish beside the pixels of {like.name}"
