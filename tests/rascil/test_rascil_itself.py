@@ -198,11 +198,19 @@ def test_a_local_cluster_listens_on_loopback_only(pipeline):
 
 
 @pytest.mark.parametrize("workers", [0, 1])
-def test_masks(pipeline, tmp_path, workers):
+def test_facets_and_masks(pipeline, tmp_path, workers):
     script, arguments, sky = pipeline
     arguments.workers = workers
     inputs, mask = script.prepare(arguments), np.zeros((64, 64), bool)
     mask[8:56, 12:60] = True
+    facets = {
+        "deconvolve_facets": 2,
+        "deconvolve_overlap": 4,
+        "deconvolve_taper": "tukey",
+        "fractional_threshold": 0.1,
+    }
+    script.run_pipeline(*inputs, tmp_path / "f", algorithm="muffin", nmajor=4, **facets)
+    assert snr(model_of(tmp_path / "f"), sky, 1.5) > 15
     image = inputs[1][0].copy(deep=True)
     image["pixels"].data[...] = mask
     for keywords in ({"mask": image}, {"muffin_mask": mask, "deconvolve_facets": 2}):
@@ -224,6 +232,24 @@ def test_ranks_start_from_within_a_dask_worker(pipeline, tmp_path):
         )
     assert model_of(tmp_path / "1").any()
     np.testing.assert_allclose(model_of(tmp_path / "2"), model_of(tmp_path / "1"), atol=1e-4)
+
+
+def test_self_calibration(pipeline):
+    from rascil.processing_components import create_calibration_controls
+    from rascil.workflows import ical_skymodel_list_rsexecute_workflow
+
+    script, arguments, sky = pipeline
+    controls = create_calibration_controls()
+    controls["T"]["first_selfcal"] = 1
+    *_, skies, _ = ical_skymodel_list_rsexecute_workflow(
+        *script.prepare(arguments),
+        context="ng",
+        algorithm="muffin",
+        nmajor=2,
+        calibration_context="T",
+        controls=controls,
+    )
+    assert snr(np.array([model.image["pixels"].data[0, 0] for model in skies]), sky, 1.5) > 20
 
 
 def test_self_calibration_ends_nearer_the_sky_than_under_mmclean(pipeline, caplog):
