@@ -211,7 +211,7 @@ def _all_lags(observation: Observation, band: int) -> np.ndarray:
     psf, shape, dtype = observation.psf, observation.shape, observation.dtype
     if observation.periodic:
         convolution = Convolution(psf, whole(shape), whole(shape), True, dtype)
-        period = fft.irfft2(convolution.response(band), shape, norm="forward")
+        period = fft.irfft2(convolution.response(band), shape)
         return period[np.ix_(*(range(1 - n, n) for n in shape))]
     return psf.padded(band, (2 * shape[0] - 1, 2 * shape[1] - 1), dtype)
 

@@ -1,21 +1,15 @@
 """Convolution by each band's PSF, linear or periodic, between rectangles of the image."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import ducc0
 import numpy as np
 
-from muffin_task.operators.jit import kernel
-from muffin_task.operators.scratch import Scratch
-from muffin_task.runtime.team import WORTH_THREADS, on_spare_threads, spare_threads
+from muffin_task.operators.fourier import FourierGrid, Shape, wrap
+from muffin_task.operators.padded_grid import PaddedGrid
 
-Shape = tuple[int, int]
 Box = tuple[slice, slice]
-
-_BEYOND_CACHE = 1 << 21  # pixels of a grid, from which strips were measured to be faster
-_STRIP = 64  # rows or columns
+Grid = FourierGrid | PaddedGrid
 
 
 def whole(shape: Shape) -> Box:
@@ -78,100 +72,6 @@ def box_around(rows: np.ndarray, columns: np.ndarray) -> Box:
     return sides[0], sides[1]
 
 
-def fast_length(length: int) -> int:
-    return int(ducc0.fft.good_size(length, True))
-
-
-class FourierGrid:
-    """Real FFTs on a zero-padded grid, which skip the rows known to be zero or not wanted.
-
-    Neither direction is normalised. A spectrum is valid until the thread's next `forward`.
-    """
-
-    def __init__(self, shape: Shape, dtype: np.dtype) -> None:
-        self.shape, self.dtype = shape, np.dtype(dtype)
-        self.size = shape[0] * shape[1]
-        self.spectrum_shape = (shape[0], shape[1] // 2 + 1)
-        self.complex = np.result_type(dtype, np.complex64)
-        self._scratch = Scratch()
-        # Rows a multiple of 4 KiB apart share cache sets, which makes their FFTs 4 times slower.
-        self._padding = 16 * (shape[1] * self.dtype.itemsize % 4096 == 0)
-
-    def forward(self, image: np.ndarray) -> np.ndarray:
-        """Of an image, or of a stack of them."""
-        *stack, height, width = image.shape
-        spectrum = self._scratch.get("spectrum", (*stack, *self.spectrum_shape), self.complex)
-        last, threads = len(stack) + 1, self._threads
-        if width < self.shape[1] or image.dtype != self.dtype or self._padding:
-            rows = self._rows(stack, height)
-            rows[..., :width] = image
-            rows[..., width:] = 0
-            image = rows
-        ducc0.fft.r2c(image, axes=(last,), out=spectrum[..., :height, :], nthreads=threads)
-        spectrum[..., height:, :] = 0
-        return ducc0.fft.c2c(spectrum, axes=(last - 1,), out=spectrum, nthreads=threads)
-
-    def inverse(self, spectrum: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """Fill ``out`` with the corner of the inverse transform. The spectrum is overwritten."""
-        *stack, height, width = out.shape
-        last, threads, length = len(stack) + 1, self._threads, self.shape[1]
-        ducc0.fft.c2c(spectrum, axes=(last - 1,), forward=False, out=spectrum, nthreads=threads)
-        rows = out if width == length and not self._padding else self._rows(stack, height)
-        wanted = spectrum[..., :height, :]
-        ducc0.fft.c2r(wanted, (last,), length, forward=False, out=rows, nthreads=threads)
-        if rows is not out:
-            out[...] = rows[..., :width]
-        return out
-
-    def filter(self, image: np.ndarray, response: np.ndarray, out: np.ndarray) -> np.ndarray:
-        if self.size >= _BEYOND_CACHE and image.ndim == 2:
-            return self._filter_in_strips(image, response, out)
-        spectrum = self.forward(image)
-        spectrum *= response
-        return self.inverse(spectrum, out)
-
-    def _filter_in_strips(
-        self, image: np.ndarray, response: np.ndarray, out: np.ndarray
-    ) -> np.ndarray:
-        """Each strip of columns goes there and back while it is in the cache."""
-        (height, length), count = self.shape, self.spectrum_shape[1]
-        halfway = self._scratch.get("spectrum", (max(len(image), len(out)), count), self.complex)
-
-        def forward_rows(top: int) -> None:
-            part = image[top : top + _STRIP]
-            rows = self._rows([], len(part))
-            rows[:, : part.shape[1]], rows[:, part.shape[1] :] = part, 0
-            ducc0.fft.r2c(rows, axes=(1,), out=halfway[top : top + len(part)])
-
-        def filter_columns(left: int) -> None:
-            part = halfway[:, left : left + _STRIP]
-            strip = self._scratch.get("strip", (height, part.shape[1]), self.complex)
-            strip[: len(image)], strip[len(image) :] = part[: len(image)], 0
-            ducc0.fft.c2c(strip, axes=(0,), out=strip)
-            strip *= response[:, left : left + _STRIP]
-            ducc0.fft.c2c(strip, axes=(0,), forward=False, out=strip)
-            part[: len(out)] = strip[: len(out)]
-
-        def inverse_rows(top: int) -> None:
-            part = out[top : top + _STRIP]
-            rows = self._rows([], len(part))
-            ducc0.fft.c2r(halfway[top : top + len(part)], (1,), length, forward=False, out=rows)
-            part[...] = rows[:, : part.shape[1]]
-
-        on_spare_threads(forward_rows, range(0, len(image), _STRIP))
-        on_spare_threads(filter_columns, range(0, count, _STRIP))
-        on_spare_threads(inverse_rows, range(0, len(out), _STRIP))
-        return out
-
-    @property
-    def _threads(self) -> int:
-        return spare_threads() if self.size >= WORTH_THREADS else 1
-
-    def _rows(self, stack: list[int], height: int) -> np.ndarray:
-        shape = *stack, height, self.shape[1] + self._padding
-        return self._scratch.get("rows", shape, self.dtype)[..., : self.shape[1]]
-
-
 @dataclass(frozen=True)
 class Psf:
     """A PSF cube as the caller gave it, with its centre and each band's value there."""
@@ -221,24 +121,6 @@ def overlap(lags: range, start: int, stop: int) -> range:
     return range(max(lags.start, start), min(lags.stop, stop))
 
 
-def wrap(window: np.ndarray, first: tuple[int, int], shape: Shape) -> np.ndarray:
-    """Lay values on a periodic grid, ``window[0, 0]`` at index ``first``; overlaps add up."""
-    grid = np.zeros(shape, window.dtype)
-    for rows, to_rows in _laps(window.shape[0], first[0], shape[0]):
-        for columns, to_columns in _laps(window.shape[1], first[1], shape[1]):
-            grid[to_rows, to_columns] += window[rows, columns]
-    return grid
-
-
-def _laps(length: int, first: int, period: int) -> Iterator[tuple[slice, slice]]:
-    """Runs of a line that starts at ``first`` on a circle, each with its place there."""
-    start, place = 0, first % period
-    while start < length:
-        count = min(length - start, period - place)
-        yield slice(start, start + count), slice(place, place + count)
-        start, place = start + count, 0
-
-
 class Convolution:
     """The paper's H: from the sky within ``source`` to the dirty image within ``target``.
 
@@ -260,32 +142,19 @@ class Convolution:
             else:
                 used = overlap(psf.lags(axis), 1 - m - offset, n - offset)
                 unwrapped = max(n - offset - used[0], used[-1] + offset + m, n)
-                lengths.append(fast_length(max(unwrapped, m)))
+                lengths.append(max(unwrapped, m))
             lags.append(used)
             first.append(used.start + offset)
         self._lags, self._first = (lags[0], lags[1]), (first[0], first[1])
-        self.grid = FourierGrid((lengths[0], lengths[1]), dtype)
+        self.grid: Grid = (FourierGrid if periodic else PaddedGrid)((lengths[0], lengths[1]), dtype)
 
     def response(self, band: int) -> np.ndarray:
-        """The band's Ĥ over the grid's size, as `FourierGrid.filter` wants it."""
-        window = self._psf.window(band, *self._lags, self.grid.dtype)
-        spectrum = self.grid.forward(wrap(window, self._first, self.grid.shape))
-        return spectrum * self.grid.dtype.type(1 / self.grid.size)
+        """The band's Ĥ, in the grid's own order."""
+        return self.grid.response(self._psf.window(band, *self._lags, self.grid.dtype), self._first)
 
     def forward(self, image: np.ndarray, response: np.ndarray) -> np.ndarray:
         return self.grid.filter(image, response, np.empty(self.target_shape, self.grid.dtype))
 
     def adjoint(self, image: np.ndarray, response: np.ndarray) -> np.ndarray:
-        spectrum = self.grid.forward(image)
-        if np.iscomplexobj(response):
-            _multiply_by_conjugate(spectrum, response)
-        else:
-            spectrum *= response
-        return self.grid.inverse(spectrum, np.empty(self.source_shape, self.grid.dtype))
-
-
-@kernel
-def _multiply_by_conjugate(spectrum: np.ndarray, response: np.ndarray) -> None:
-    for y in range(spectrum.shape[0]):
-        for x in range(spectrum.shape[1]):
-            spectrum[y, x] *= np.conj(response[y, x])
+        out = np.empty(self.source_shape, self.grid.dtype)
+        return self.grid.filter(image, response, out, is_adjoint=True)

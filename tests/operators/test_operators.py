@@ -4,10 +4,11 @@ import pytest
 import pywt
 from scipy import fft, ndimage, signal
 
-from muffin_task.operators.convolution import Convolution, FourierGrid, Psf, whole
+from muffin_task.operators.convolution import Convolution, Psf, whole
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.operators.duals import DualStep
 from muffin_task.operators.jit import kernel
+from muffin_task.operators.padded_grid import PaddedGrid
 from muffin_task.operators.spectral import MAX_MATRIX_BANDS, SpectralTransform
 from muffin_task.runtime.team import Team
 
@@ -143,13 +144,28 @@ def test_periodic_convolution_uses_the_image_sized_part_of_the_psf(psf_shape):
     assert_close(convolution.forward(sky, convolution.response(0)), expected, np.float64)
 
 
-@pytest.mark.parametrize(("source", "target"), [((150, 70), (90, 201)), ((33, 210), (160, 210))])
-@pytest.mark.parametrize("threads", [1, 2])
-def test_filtering_in_strips_equals_the_plain_transform(source, target, threads, monkeypatch):
-    monkeypatch.setattr("muffin_task.operators.convolution._BEYOND_CACHE", 0)
-    rng, grid = np.random.default_rng(0), FourierGrid((160, 210), np.dtype(float))
-    image, response = rng.normal(size=source), fft.rfft2(rng.normal(size=grid.shape))
-    expected = fft.irfft2(fft.rfft2(image, grid.shape) * response, grid.shape) * grid.size
-    with Team(threads):
-        found = grid.filter(image, response, np.empty(target))
-    assert_close(found, expected[: target[0], : target[1]], np.float64)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(1, 1), (17, 15), (75, 135), (375, 160), (540, 1024)])
+def test_a_padded_grid_convolves_as_scipy_does_with_every_radix(shape, dtype):
+    rng = np.random.default_rng(0)
+    image = rng.normal(size=shape).astype(dtype)
+    window = rng.normal(size=(2 * shape[0] - 1, 2 * shape[1] - 1)).astype(dtype)
+    grid = PaddedGrid(window.shape, dtype)
+    response = grid.response(window, (1 - shape[0], 1 - shape[1]))
+    found = grid.filter(image, response, np.empty_like(image))
+    assert_close(
+        found, signal.fftconvolve(image.astype(float), window.astype(float), "same"), dtype
+    )
+    with Team(2):
+        assert np.array_equal(grid.filter(image, response, np.empty_like(image)), found)
+    even = (window.astype(float) + window[::-1, ::-1]) / 2
+    found = grid.filter(image, response.real.copy(), np.empty_like(image))
+    assert_close(found, signal.fftconvolve(image.astype(float), even, "same"), dtype)
+
+
+def test_a_padded_grid_knows_the_frequencies_of_its_responses():
+    image = np.random.default_rng(0).normal(size=(70, 45))
+    grid = PaddedGrid((100, 75), np.dtype(float))
+    response = np.exp(-2 * (3 * np.pi) ** 2 * grid.squared_frequencies())
+    expected = ndimage.gaussian_filter(image, 3, mode="constant", truncate=9)
+    assert_close(grid.filter(image, response, np.empty_like(image)), expected, np.float64)

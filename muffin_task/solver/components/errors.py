@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from muffin_task.deconvolution.noise import robust_rms, rounding_noise
-from muffin_task.operators.convolution import fast_length
+from muffin_task.operators.fourier import fast_length
 from muffin_task.sky.beam import FWHM_PER_SIGMA
 from muffin_task.sky.components import Components, principal_axes, variance_along
 from muffin_task.solver.components.fit import ComponentFit

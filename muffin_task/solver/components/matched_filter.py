@@ -12,7 +12,9 @@ import numpy as np
 from scipy import fft, ndimage
 
 from muffin_task.deconvolution.observation import Observation
-from muffin_task.operators.convolution import FourierGrid, Psf, common, fast_length, grown, whole
+from muffin_task.operators.convolution import Psf, common, grown, whole
+from muffin_task.operators.fourier import fast_length
+from muffin_task.operators.padded_grid import PaddedGrid
 from muffin_task.operators.responses import Responses
 from muffin_task.operators.tiling import Tiled
 from muffin_task.runtime.cold import cold_zeros
@@ -41,8 +43,8 @@ class MatchedFilter:
             for band in observation.live_bands:
                 psf = observation.psf.central(band, observation.shape, np.dtype(float))
                 self._gains[band] = np.sum(psf**2)
-        height, width = (fast_length(n + int(3 * self.beam)) for n in observation.shape)
-        self._grid = FourierGrid((height, width), observation.dtype)
+        height, width = (n + int(3 * self.beam) for n in observation.shape)
+        self._grid = PaddedGrid((height, width), observation.dtype)
         self._kernels: dict[float, np.ndarray] = {}
         self._overlaps: dict[float, Overlaps] = {}
         self._responses = Responses(observation.psf, observation.periodic, observation.dtype, False)
@@ -93,8 +95,7 @@ class MatchedFilter:
 
     @cached_property
     def _sharp_response(self) -> np.ndarray:
-        grid = self._grid
-        return (self.high_pass(grid.shape, SHARP) / grid.size).astype(grid.dtype)
+        return self._passed(self._grid.squared_frequencies(), SHARP).astype(self._grid.dtype)
 
     def _each(self, function: Filter, cube: np.ndarray) -> np.ndarray:
         out, observation = cold_zeros(cube.shape, cube.dtype), self.observation
@@ -122,8 +123,12 @@ class MatchedFilter:
         return restored
 
     def high_pass(self, shape: tuple[int, ...], width: float) -> np.ndarray:
-        """Twice, an image less its blurred self, which removes curvature too."""
+        """Its response, in the order of a real FFT."""
         squares = fft.fftfreq(shape[0])[:, None] ** 2 + fft.rfftfreq(shape[1]) ** 2
+        return self._passed(squares, width)
+
+    def _passed(self, squares: np.ndarray, width: float) -> np.ndarray:
+        """Twice, an image less its blurred self, which removes curvature too."""
         return np.expm1(-2 * (np.pi * width * self.beam) ** 2 * squares) ** 2
 
     def peaks(self, width: float) -> np.ndarray:

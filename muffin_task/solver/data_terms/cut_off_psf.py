@@ -8,7 +8,8 @@ The continuation does not predict the true sidelobes; it is only no farther from
 import numpy as np
 
 from muffin_task.deconvolution.observation import Observation
-from muffin_task.operators.convolution import FourierGrid, Psf, fast_length, overlap
+from muffin_task.operators.convolution import Psf, overlap
+from muffin_task.operators.fourier import FourierGrid, fast_length
 
 _PROJECTIONS = 40
 _ROUNDING = 1e-5  # of the spectrum's peak

@@ -14,16 +14,14 @@ from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.convolution import (
     Box,
     Convolution,
-    FourierGrid,
+    Grid,
     box_around,
     common,
-    fast_length,
     moved,
     occupied_lines,
     shape_of,
     whole,
     widened,
-    wrap,
 )
 from muffin_task.operators.jit import inlined, kernel
 from muffin_task.runtime.state import ByBand, Saved, State
@@ -36,35 +34,17 @@ _STEP = (8, 8)  # rectangles are widened to this, so that many have the same FFT
 
 class _Transforms(NamedTuple):
     convolution: Convolution
-    small_grid: FourierGrid  # of the preconditioner
+    small_grid: Grid  # of the preconditioner
 
 
 class _Block(NamedTuple):
-    """A in one band, on rectangles of one shape. They are transformed together."""
+    """A in one band, on one rectangle."""
 
-    sources: list[Box]  # within the term's box
-    targets: list[Box]  # in the data
+    source: Box  # within the term's box
+    target: Box  # in the data
     transforms: _Transforms
     response: np.ndarray
     circulant: np.ndarray
-
-    def take(self, image: np.ndarray) -> np.ndarray:
-        if len(self.sources) == 1:
-            return image[self.sources[0]]
-        return np.array([image[source] for source in self.sources])
-
-    def room(self, image: np.ndarray) -> np.ndarray:
-        """For what `put` will get."""
-        part = image[self.sources[0]]
-        return (
-            part
-            if len(self.sources) == 1
-            else np.empty((len(self.sources), *part.shape), part.dtype)
-        )
-
-    def put(self, values: np.ndarray, image: np.ndarray) -> None:
-        for source, part in zip(self.sources, values, strict=True) if values.ndim == 3 else ():
-            image[source] = part
 
 
 class ToeplitzTerm:
@@ -94,70 +74,62 @@ class ToeplitzTerm:
 
     def _prepare(self, band: int, sources: list[Box]) -> list[_Block]:
         observation = self._observation
-        blocks: dict[tuple[int, ...], _Block] = {}
+        spectra: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
+        blocks = []
         for source in sources:
-            target, shape = whole(observation.shape) if self._white else source, shape_of(source)
+            target = whole(observation.shape) if self._white else source
+            shape = shape_of(source)
             key = (*shape, source[0].start - target[0].start, source[1].start - target[1].start)
             if key not in self._transforms:
-                periodic, dtype = self._periodic, observation.dtype
-                small = shape if periodic else (fast_length(shape[0]), fast_length(shape[1]))
-                convolution = Convolution(observation.psf, source, target, periodic, dtype)
-                self._transforms.setdefault(
-                    key, _Transforms(convolution, FourierGrid(small, dtype))
-                )
-            if key not in blocks:
-                transforms = self._transforms[key]
-                blocks[key] = _Block([], [], transforms, *self._spectra(band, transforms))
-            blocks[key].sources.append(moved(source, self.box, -1))
-            blocks[key].targets.append(target)
-        return list(blocks.values())
+                dtype = observation.dtype
+                convolution = Convolution(observation.psf, source, target, self._periodic, dtype)
+                small_grid = type(convolution.grid)(shape, dtype)
+                self._transforms.setdefault(key, _Transforms(convolution, small_grid))
+            transforms = self._transforms[key]
+            if key not in spectra:
+                spectra[key] = self._spectra(band, transforms)
+            blocks.append(_Block(moved(source, self.box, -1), target, transforms, *spectra[key]))
+        return blocks
 
     def _spectra(self, band: int, transforms: _Transforms) -> tuple[np.ndarray, np.ndarray]:
         """Of H, and of the circulant matrix."""
         convolution, small_grid = transforms
-        grid, shape, response = (
-            convolution.grid,
-            convolution.source_shape,
-            convolution.response(band),
-        )
+        grid = convolution.grid
+        shape = convolution.source_shape
+        response = convolution.response(band)
         # The real part is the transform of the PSF's symmetric part, which is all that xᵀHx sees.
         response = response if self._white else response.real.copy()
-        spectrum = np.abs(response) ** 2 * grid.size if self._white else response
-        self.lipschitz[band] = max(self.lipschitz[band], np.abs(spectrum).max() * float(grid.size))
+        spectrum = np.abs(response) ** 2 if self._white else response
+        self.lipschitz[band] = max(self.lipschitz[band], np.abs(spectrum).max())
         if self._periodic:
-            return response, np.maximum(spectrum * grid.size, 0)
+            return response, np.maximum(spectrum, 0)
+        y, x = (min(m - 1, (g - 1) // 2) for m, g in zip(shape, grid.shape, strict=True))
+        point = np.zeros((y + 1, x + 1), grid.dtype)
+        point[y, x] = 1
+        window = grid.filter(point, spectrum, np.empty((2 * y + 1, 2 * x + 1), grid.dtype))
         # T. Chan's circulant weights each lag by how many pairs of pixels have it.
-        kernel = grid.inverse(spectrum.astype(grid.complex), np.empty(grid.shape, grid.dtype))
-        reach = [min(m - 1, g // 2) for m, g in zip(shape, grid.shape, strict=True)]
-        lags = [np.arange(-r, r + 1) for r in reach]
-        window = kernel.take(lags[0], axis=0).take(lags[1], axis=1)
-        window *= (1 - np.abs(lags[0][:, None]) / shape[0]).astype(grid.dtype)
-        window *= (1 - np.abs(lags[1]) / shape[1]).astype(grid.dtype)
-        folded = wrap(window, (-reach[0], -reach[1]), small_grid.shape)
-        return response, np.maximum(small_grid.forward(folded).real, 0)
+        window *= (1 - np.abs(np.arange(-y, y + 1)[:, None]) / shape[0]).astype(grid.dtype)
+        window *= (1 - np.abs(np.arange(-x, x + 1)) / shape[1]).astype(grid.dtype)
+        return response, np.maximum(small_grid.response(window, (-y, -x)).real, 0)
 
     def fit(self, data: np.ndarray | None, model: np.ndarray) -> BandFit:
         return _ToeplitzFit(self, data, model)
 
     def gradient(self, band: int, image: np.ndarray, data: np.ndarray | None) -> np.ndarray:
         """Ax − b within the box. Without data, Ax."""
-        gradient, valid = np.zeros_like(image), self._observation.valid
-        for block in self._blocks[band]:
-            convolution, response = block.transforms.convolution, block.response
-            if self._white:  # on a single rectangle
-                misfit = convolution.forward(block.take(image), response)
+        gradient, valid = np.zeros(image.shape, image.dtype), self._observation.valid
+        for source, target, (convolution, _), response, _ in self._blocks[band]:
+            if self._white:
+                misfit = convolution.forward(image[source], response)
                 if data is not None:
                     misfit -= data[band]
                 if valid is not None:
                     misfit *= valid[band]
-                block.room(gradient)[...] = convolution.adjoint(misfit, response)
+                gradient[source] = convolution.adjoint(misfit, response)
                 continue
-            block.put(
-                convolution.grid.filter(block.take(image), response, block.room(gradient)), gradient
-            )
+            convolution.grid.filter(image[source], response, gradient[source])
             if data is not None:
-                for source, target in zip(block.sources, block.targets, strict=True):
-                    gradient[source] -= data[band][target]
+                gradient[source] -= data[band][target]
         return self.confine(band, gradient)
 
     def confine(self, band: int, image: np.ndarray) -> np.ndarray:
@@ -167,14 +139,10 @@ class ToeplitzTerm:
         return image
 
     def precondition(self, band: int, residual: np.ndarray, shift: float) -> np.ndarray:
-        eased = np.zeros_like(residual)
-        for block in self._blocks[band]:
-            grid = block.transforms.small_grid
-            spectra = grid.forward(block.take(residual))
-            _divide(
-                spectra.reshape(-1, *grid.spectrum_shape), block.circulant, shift, 1 / grid.size
-            )
-            block.put(grid.inverse(spectra, block.room(eased)), eased)
+        eased = np.zeros(residual.shape, residual.dtype)
+        for source, _, (_, grid), _, circulant in self._blocks[band]:
+            gains = np.reciprocal(circulant + grid.dtype.type(shift))
+            grid.filter(residual[source], gains, eased[source])
         return self.confine(band, eased)
 
 
@@ -225,17 +193,6 @@ class _ToeplitzFit:
         target[...] = 0
         target[term.box] = solution
         return target
-
-
-@kernel
-def _divide(spectra: np.ndarray, curvature: np.ndarray, shift: float, scale: float) -> None:
-    real = curvature.dtype.type
-    shift, scale = real(shift), real(scale)
-    for n in range(len(spectra)):
-        for y in range(spectra.shape[1]):
-            for x in range(spectra.shape[2]):
-                gain, value = scale / (curvature[y, x] + shift), spectra[n, y, x]
-                spectra[n, y, x] = complex(gain * value.real, gain * value.imag)
 
 
 @inlined

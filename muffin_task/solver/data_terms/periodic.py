@@ -4,6 +4,7 @@ import numpy as np
 
 from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.convolution import Convolution, whole
+from muffin_task.operators.fourier import FourierGrid
 from muffin_task.operators.jit import kernel
 from muffin_task.runtime.state import Saved, State
 from muffin_task.solver.data_terms.protocol import BandFit
@@ -15,21 +16,19 @@ class CirculantTerm:
     def __init__(self, observation: Observation, white: bool) -> None:
         box = whole(observation.shape)
         self._convolution = Convolution(observation.psf, box, box, True, observation.dtype)
-        self.grid, self._white = self._convolution.grid, white
+        self.grid = FourierGrid(observation.shape, observation.dtype)
+        self._white = white
         self.curvature = np.empty((observation.bands, *self.grid.spectrum_shape), self.grid.dtype)
         for band in range(observation.bands):
-            response = self._response(band)
+            response = self._convolution.response(band)
             self.curvature[band] = np.abs(response) ** 2 if white else np.abs(response.real)
         self.negative_curvature = np.zeros(observation.bands)
         self.lipschitz = self.curvature.max(axis=(1, 2)).astype(float)
 
-    def _response(self, band: int) -> np.ndarray:
-        return self._convolution.response(band) * self.grid.size
-
     def fit(self, data: np.ndarray | None, model: np.ndarray) -> BandFit:
         spectra = np.zeros((len(model), *self.grid.spectrum_shape), self.grid.complex)
         for band, image in enumerate(() if data is None else data):
-            response = self._response(band)
+            response = self._convolution.response(band)
             # Where Ĥ is negative, flipping the sign of Ĥx = ŷ keeps the term convex.
             factor = response.conj() if self._white else np.sign(response.real)
             spectra[band] = factor * self.grid.forward(image)

@@ -6,9 +6,9 @@ a correction too smooth to follow the noise of single beams, and only near the f
 """
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
-from muffin_task.operators.convolution import FourierGrid, fast_length
+from muffin_task.operators.padded_grid import PaddedGrid
 from muffin_task.solver.components.matched_filter import MatchedFilter
 
 _SMOOTHING = 3.0  # σ, in beams
@@ -27,10 +27,9 @@ def debias(
 ) -> None:
     """``diffuse`` is changed in place, and ``residual`` is not kept up."""
     observation, sigma = matched.observation, _SMOOTHING * matched.beam
-    height, width = (fast_length(n + min(int(4 * sigma), n)) for n in observation.shape)
-    grid = FourierGrid((height, width), observation.dtype)
-    squares = fft.fftfreq(height)[:, None] ** 2 + fft.rfftfreq(width) ** 2
-    blur = (np.exp(-2 * (np.pi * sigma) ** 2 * squares) / grid.size).astype(grid.dtype)
+    height, width = (n + min(int(4 * sigma), n) for n in observation.shape)
+    grid = PaddedGrid((height, width), observation.dtype)
+    blur = np.exp(-2 * (np.pi * sigma) ** 2 * grid.squared_frequencies()).astype(grid.dtype)
     # Shrinkage hardly grows with brightness, so the correction is all but flat inside the emission.
     near = ndimage.gaussian_filter(np.abs(diffuse), (0, matched.beam, matched.beam), truncate=2)
     shapes = near**0.25 * support

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from muffin_task.deconvolution.observation import Observation
-from muffin_task.operators.convolution import FourierGrid, fast_length, overlap, wrap
+from muffin_task.operators.convolution import overlap
+from muffin_task.operators.fourier import FourierGrid, fast_length
 
 _STREAM = 0x4D554646  # keeps the probe apart from a simulation's noise drawn with the same seed
 _RINGS = 6
@@ -35,8 +36,8 @@ def draw_probe(observation: Observation, band: int, white: bool, seed: int) -> n
     covariance = psf.window(band, lags[0], lags[1], np.dtype(float)) * np.outer(*tapers)
     height, width = (fast_length(n + r.stop) for n, r in zip(shape, lags, strict=True))
     grid = FourierGrid((height, width), np.dtype(float))
-    power = grid.forward(wrap(covariance, (lags[0].start, lags[1].start), grid.shape)).real
-    gain = np.sqrt(np.maximum(power, 0)) / grid.size
+    power = grid.response(covariance, (lags[0].start, lags[1].start)).real
+    gain = np.sqrt(np.maximum(power, 0))
     return grid.filter(random.standard_normal(grid.shape), gain, np.empty(shape))
 
 
