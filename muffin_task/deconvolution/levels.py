@@ -1,13 +1,13 @@
 """How high a residual is, and whether it is the one that a minor cycle predicted."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from muffin_task.deconvolution.norms import energy
+from muffin_task.deconvolution.rounded_means import rounded_sum
 from muffin_task.runtime.share import Share
-from muffin_task.runtime.team import by_rows
+from muffin_task.runtime.team import on_spare_threads
 
 IMPROVEMENT = 0.01  # of the rms; a cycle that gains less is not worth its time
 # A surprise of this part of the rms could not gain as much, even if all of it were sky.
@@ -34,22 +34,25 @@ def levels_of(
     share: Share, ignored: np.ndarray, residual: np.ndarray, less: np.ndarray | None = None
 ) -> Levels:
     """Of the bands that are not ``ignored``. Pixels that are NaN or zero do not count."""
-    total = np.zeros(residual.shape[1:])
-    sums = np.zeros((len(residual), 2, len(total)))
 
-    def add(band: int, plane: np.ndarray, other: np.ndarray | None, rows: slice) -> None:
-        known = (plane[rows] if other is None else plane[rows] - other[rows]).astype(float)
-        known[np.isnan(known)] = 0
-        total[rows] += known
-        sums[band, :, rows] = np.einsum("yx,yx->y", known, known), np.count_nonzero(known, axis=1)
+    def known(band: int) -> np.ndarray:
+        plane = np.array(residual[band]) if less is None else residual[band] - less[band]
+        plane[np.isnan(plane)] = 0
+        return plane
 
-    for band in np.flatnonzero(~ignored).tolist():
-        other = None if less is None else less[band]
-        by_rows(partial(add, band, residual[band], other), len(total), total.size)
-    squares, counts = share.gather(sums.sum(axis=2)).T
-    if not counts.any():
+    def measure(band: int) -> tuple[float, int]:
+        if ignored[band]:
+            return 0.0, 0
+        plane = known(band)
+        return np.einsum("yx,yx->", plane, plane, dtype=float), int(np.count_nonzero(plane != 0))
+
+    squares, counts = share.gather(on_spare_threads(measure, range(len(residual)))).T
+    if not squares.any():
         return Levels(0.0, squares, 0.0, 0.0)
-    mean = share.add([total], total.shape, residual.dtype) / np.count_nonzero(counts)
-    rms, mean_rms = np.sqrt([squares.sum() / counts.sum(), energy(mean) / counts.max()]).tolist()
+    rms = float(np.sqrt(squares.sum() / counts.sum()))
+    bands = np.count_nonzero(counts)
+    planes = map(known, np.flatnonzero(~ignored).tolist())
+    mean = rounded_sum(share, planes, residual.shape[1:], rms * bands**0.5) / bands
+    mean_rms = float(np.sqrt(energy(mean) / counts.max()))
     band_rms = np.sqrt(squares / np.maximum(counts, 1))
     return Levels(rms, band_rms, mean_rms, float(np.abs(mean).max()))

@@ -9,7 +9,7 @@ _STRIP = 1 << 16  # pixels, whose squares stay in the cache
 
 def finite_part(values: np.ndarray) -> np.ndarray:
     """A copy with zeros for NaN and infinity."""
-    return np.nan_to_num(values, posinf=0, neginf=0)
+    return np.where(np.isfinite(values), values, 0)
 
 
 def energy(image: np.ndarray) -> float:

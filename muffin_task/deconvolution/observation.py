@@ -48,14 +48,6 @@ class Planes(NamedTuple):
 Model = np.ndarray | Planes
 
 
-class Given(NamedTuple):
-    """What the host gave, in the solver's units."""
-
-    left: np.ndarray  # the mean of its residual
-    peaks: np.ndarray  # of each band's residual
-    base: Callable[[int], np.ndarray] | None  # a band of its model, if it has one
-
-
 @dataclass(frozen=True)
 class Observation:
     """In the solver's units every PSF peaks at 1, and the brightest dirty pixel is 1.

@@ -9,9 +9,10 @@ from numpy.lib import recfunctions
 
 from muffin_task.deconvolution.blemishes import level_of
 from muffin_task.deconvolution.component_table import fit_indices
-from muffin_task.deconvolution.norms import weighted_sum
+from muffin_task.deconvolution.norms import finite_part
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import Result
+from muffin_task.deconvolution.rounded_means import rounded_sum
 from muffin_task.deconvolution.tabulated_sky import components_of
 from muffin_task.jobs.line_images import LineImages, line_images
 from muffin_task.sky import (
@@ -122,9 +123,14 @@ def _log_figures(task: Task, plane: Plane, pixel_matrix: np.ndarray | None) -> N
     weights = np.where(counted, levels, np.inf) ** -2.0
     weights /= weights.sum()
     own = weights[share.slice]
-    peak = np.abs(weighted_sum(share, plane.image, own)).max()
-    scatter = level_of(weighted_sum(share, result.residual, own / plane.psf_peaks))
-    noise = max(scatter, float(np.linalg.norm(weights[counted] * levels[counted])))
+    least = float(np.linalg.norm(weights[counted] * levels[counted]))
+
+    def mean(cube: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        terms = (float(factors[band]) * finite_part(cube[band]) for band in np.flatnonzero(own))
+        return rounded_sum(share, terms, cube.shape[1:], least)
+
+    peak = np.abs(mean(plane.image, own)).max()
+    noise = max(level_of(mean(result.residual, own / plane.psf_peaks)), least)
     beam = beams[len(beams) // 2]
     logger.info(
         "beam %.3g × %.3g %s at %.0f°%s",

@@ -95,8 +95,9 @@ class Psf:
     def padded(self, band: int, shape: Shape, dtype: np.dtype) -> np.ndarray:
         """Of just that shape, with the peak at n // 2 and zeros beyond the PSF's edge."""
         rows, columns = self._central_lags(shape)
+        window = self.window(band, rows, columns, dtype)
         first = rows.start + shape[0] // 2, columns.start + shape[1] // 2
-        return wrap(self.window(band, rows, columns, dtype), first, shape)
+        return window if window.shape == shape else wrap(window, first, shape)
 
     def _central_lags(self, shape: Shape) -> tuple[range, range]:
         rows, columns = (overlap(self.lags(a), -(n // 2), n - n // 2) for a, n in enumerate(shape))

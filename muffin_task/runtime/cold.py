@@ -4,6 +4,8 @@ import math
 import mmap
 import os
 import tempfile
+import threading
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,10 +13,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 LARGE = 100e6  # bytes; a smaller cube stays in memory
+_IN_USE = 2  # cubes whose last bands stay too
+
+_in_use: list[weakref.ref] = []  # their pages, the latest first
+_lock = threading.Lock()
 
 
 class _Cold(np.ndarray):
-    """Taking a band gives the memory of the others back to the system."""
+    """Taking a band frees the memory of the others, and of cubes that are not in use."""
 
     pages: mmap.mmap | None = None
 
@@ -34,8 +40,17 @@ class _Cold(np.ndarray):
 
     def _released(self) -> np.ndarray:
         if self.pages is not None:
-            self.pages.madvise(mmap.MADV_DONTNEED)
+            _turn_to(self.pages)
         return self.view(np.ndarray)
+
+
+def _turn_to(pages: mmap.mmap) -> None:
+    with _lock:
+        recent = [other for known in _in_use if (other := known()) not in (None, pages)]
+        idle = recent[_IN_USE - 1 :]
+        _in_use[:] = map(weakref.ref, [pages, *recent[: _IN_USE - 1]])
+    for each in (pages, *idle):
+        each.madvise(mmap.MADV_DONTNEED)
 
 
 def resident(size: float) -> float:

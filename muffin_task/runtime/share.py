@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from muffin_task.runtime.packing import Packed, pack
 from muffin_task.runtime.ranks import ALONE, Ranks
 
 
@@ -64,8 +65,27 @@ class Share:
         self, images: Iterable[np.ndarray], shape: Sequence[int], dtype: DTypeLike = float
     ) -> np.ndarray:
         """The sum of every rank's images. It is made in double precision, and then rounded."""
-        total = self._combine_on_root(precise_sum(images, shape), np.add).astype(dtype, copy=False)
-        self.ranks.broadcast(total)
+        return self.total(precise_sum(images, shape), dtype)
+
+    def total(self, own: np.ndarray, dtype: DTypeLike, among: range | None = None) -> np.ndarray:
+        """The sum of the arrays of all ranks, or of those ``among`` them; ``own`` is overwritten.
+
+        Any other rank must call it too, with any array. It goes up a tree, and down again.
+        """
+        among = range(self.ranks.size) if among is None else among
+        levels = _tree(among)
+        rank = self.ranks.rank
+        for pairs in levels:
+            targets = {child: parent for parent, child in pairs}
+            if part := self._send(pack(own) if rank in targets else None, targets):
+                part.add_to(own)
+        total = own.astype(dtype, copy=False)
+        packed = pack(total) if levels and rank == among[0] else None
+        for pairs in reversed(levels):
+            if received := self._send(packed, dict(pairs)):
+                packed = received
+                total[...] = 0
+                packed.add_to(total)
         return total
 
     def scatter(self, cube: np.ndarray | None) -> np.ndarray:
@@ -91,23 +111,37 @@ class Share:
         self.ranks.exchange([], [(r, cube[s.start : s.stop]) for r, s in enumerate(self.runs) if r])
         return cube
 
-    def _combine_everywhere(self, array: np.ndarray, operation: np.ufunc) -> np.ndarray:
-        self.ranks.broadcast(self._combine_on_root(array, operation))
-        return array
+    def _send(self, packed: Packed | None, targets: dict[int, int]) -> Packed | None:
+        """From each rank among the ``targets``' keys to its target. Returns what this one got."""
+        ranks = self.ranks
+        parts = packed if packed and ranks.rank in targets else ()
+        layouts = ranks.gather([(len(part), part.dtype.str) for part in parts])
+        incoming = [
+            (source, np.empty(*layout))
+            for source, target in targets.items()
+            if target == ranks.rank
+            for layout in layouts[source]
+        ]
+        ranks.exchange([(targets[ranks.rank], part) for part in parts], incoming)
+        return Packed(*(part for _, part in incoming)) if incoming else None
 
-    def _combine_on_root(self, array: np.ndarray, operation: np.ufunc) -> np.ndarray:
-        """Pair by pair, in place."""
-        rank, stride = self.ranks.rank, 1
-        while stride < self.ranks.size:
-            place = rank % (2 * stride)
-            outgoing = [(rank - stride, array)] if place == stride else []
-            takes = place == 0 and rank + stride < self.ranks.size
-            incoming = [(rank + stride, np.empty_like(array))] if takes else []
+    def _combine_everywhere(self, array: np.ndarray, operation: np.ufunc) -> np.ndarray:
+        """In place."""
+        rank = self.ranks.rank
+        for pairs in _tree(range(self.ranks.size)):
+            outgoing = [(parent, array) for parent, child in pairs if child == rank]
+            incoming = [(child, np.empty_like(array)) for parent, child in pairs if parent == rank]
             self.ranks.exchange(outgoing, incoming)
             for _, other in incoming:
                 operation(array, other, out=array)
-            stride *= 2
+        self.ranks.broadcast(array)
         return array
+
+
+def _tree(ranks: range) -> list[list[tuple[int, int]]]:
+    """From the leaves up, the parents and children that meet at each level."""
+    strides = (1 << level for level in range((len(ranks) - 1).bit_length()))
+    return [list(zip(ranks[:: 2 * n], ranks[n :: 2 * n], strict=False)) for n in strides]
 
 
 def precise_sum(images: Iterable[np.ndarray], shape: Sequence[int]) -> np.ndarray:

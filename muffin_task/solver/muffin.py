@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from muffin_task.deconvolution.norms import band_mean
-from muffin_task.deconvolution.observation import Given, free_pixels, observe
+from muffin_task.deconvolution.observation import free_pixels, observe
 from muffin_task.deconvolution.overrides import check_overrides
 from muffin_task.deconvolution.protocol import Cycle, Pause, Snapshot, Task
 from muffin_task.deconvolution.result import Result
@@ -15,10 +14,11 @@ from muffin_task.operators.tiling import Tiled
 from muffin_task.runtime.records import as_state, from_state
 from muffin_task.runtime.team import Team
 from muffin_task.solver.data_terms.choice import DataTerms
+from muffin_task.solver.detection.far_sidelobes import far_sidelobes
 from muffin_task.solver.memory import MemoryGuard
 from muffin_task.solver.minor_cycle import MinorCycle
 from muffin_task.solver.state import SolverState
-from muffin_task.solver.work import Guesses, Work
+from muffin_task.solver.work import Given, Guesses, Work
 
 logger = logging.getLogger(__name__)
 
@@ -53,14 +53,18 @@ class Muffin:
             observation = observe(cycle, self._task, team)
             free = free_pixels(observation, settings)
             peaks = np.array([max(plane.max(), -plane.min()) for plane in observation.data], float)
-            given = Given(band_mean(share, observation.data), peaks, None)
+            given = Given(far_sidelobes(observation), peaks, None)
             if (model := cycle.model) is not None and share.any([plane.any() for plane in model]):
                 # The priors belong on the whole model.
                 unit = observation.flux_unit
                 kept = self._state.flux_unit if self._state else None
                 observation = observation.plus_model(model, free, kept)
                 factor = unit / observation.flux_unit
-                given = Given(factor * given.left, factor * peaks, observation.scaled(model, free))
+                given = Given(
+                    given.far_sidelobes.scaled(factor),
+                    factor * peaks,
+                    observation.scaled(model, free),
+                )
             elif "variables" not in self._resumed.workspace:
                 self._state = None
             terms = DataTerms.of(observation, given.base)

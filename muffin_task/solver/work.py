@@ -1,18 +1,19 @@
 """What the stages of a minor cycle are given, beside the solver's state."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from muffin_task.deconvolution.observation import Given, Observation
+from muffin_task.deconvolution.observation import Observation
 from muffin_task.deconvolution.overrides import Overrides
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import Record
 from muffin_task.runtime.state import Saved, State
 from muffin_task.solver.components.fit import ComponentFit
 from muffin_task.solver.data_terms.choice import DataTerms
+from muffin_task.solver.detection.far_sidelobes import FarSidelobes
 from muffin_task.solver.memory import MemoryGuard
 
 
@@ -26,6 +27,14 @@ class Iterating(Protocol):
         """Its variables, beyond what is in the solver's state."""
 
     def restore(self, saved: Saved) -> None: ...
+
+
+class Given(NamedTuple):
+    """What follows from the host's residual and model, in the solver's units."""
+
+    far_sidelobes: FarSidelobes
+    peaks: np.ndarray  # of each band's residual
+    base: Callable[[int], np.ndarray] | None  # a band of its model, if it has one
 
 
 class Guesses(NamedTuple):

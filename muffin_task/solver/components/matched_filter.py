@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import fft, ndimage
 
 from muffin_task.deconvolution.observation import Observation
@@ -167,9 +168,9 @@ class MatchedFilter:
             np.sum(passed * weights) / np.sqrt(np.sum(passed**2 * weights) * weights.sum())
         )
 
-    def point(self, band: int, shape: tuple[int, int]) -> np.ndarray:
+    def point(self, band: int, shape: tuple[int, int], real: DTypeLike = float) -> np.ndarray:
         """The image of a point at n // 2."""
-        psf, dtype = self.observation.psf, np.dtype(float)
+        psf, dtype = self.observation.psf, np.dtype(real)
         if not self.white:
             return psf.padded(band, shape, dtype)
         central = psf.central(band, self.observation.shape, dtype)

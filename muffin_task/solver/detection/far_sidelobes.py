@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from muffin_task.deconvolution.norms import band_mean
 from muffin_task.deconvolution.observation import Observation
 
 _ALIASED_EDGE = 0.03  # gridders corrupt the outermost pixels of a PSF
@@ -19,13 +20,17 @@ class FarSidelobes(NamedTuple):
     sharp: np.ndarray  # at the scale of a beam, where the brightest peak decides
     broad: np.ndarray  # at any scale, where all emission adds in power
 
+    def scaled(self, factor: float) -> "FarSidelobes":
+        return FarSidelobes(factor * self.sharp, factor * self.broad) if self.broad.any() else self
 
-def far_sidelobes(observation: Observation, left: np.ndarray) -> FarSidelobes:
-    """``left`` is the mean of the host's residual, which is free of its model's sidelobes."""
+
+def far_sidelobes(observation: Observation) -> FarSidelobes:
+    """The data must still be the host's residual, which is free of its model's sidelobes."""
     if not observation.is_truncated():
         nothing = np.broadcast_to(np.float32(0), observation.shape)
         return FarSidelobes(nothing, nothing)
-    psf, share, sources = observation.psf, observation.share, np.abs(left)
+    psf, share = observation.psf, observation.share
+    sources = np.abs(band_mean(share, observation.data))
     levels = []
     for band in observation.sample(8):
         plane = psf.window(band, psf.lags(0), psf.lags(1), observation.dtype)

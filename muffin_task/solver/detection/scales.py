@@ -3,15 +3,17 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
-from muffin_task.operators.smoothing import blur
+from muffin_task.deconvolution.norms import energy
+from muffin_task.operators.smoothing import blur, lowest_near
 from muffin_task.sky.beam import FWHM_PER_SIGMA
 from muffin_task.solver.components.matched_filter import SHARP, MatchedFilter
 from muffin_task.solver.detection.view import Run
 
 _COARSEST = 12  # the image's side over the largest σ
 _SAMPLED_BANDS = 4
+_LEAST_SIDELOBE = 0.1  # of the peak; the search allows for lower ones anyway
 _MEASURED = 0.5  # of the weight of a typical spatial frequency
 
 
@@ -29,9 +31,9 @@ class Scales:
         totals = []
         psf = observation.psf
         for band in observation.sample(_SAMPLED_BANDS):
-            point = matched.point(band, observation.shape)
+            point = matched.point(band, observation.shape, np.float32)
             sidelobes.append([_highest_sidelobe(image, positive) for image in self.images(point)])
-            spreads.append(np.sum(point**2) / _lobe_power(matched.beam))
+            spreads.append(energy(point) / _lobe_power(matched.beam))
             totals.append(_zero_spacing(psf.padded(band, psf.planes.shape[1:], observation.dtype)))
         gathered = observation.share.gather(np.reshape(sidelobes, (-1, len(self.sigmas))))
         self.sidelobes = gathered.max(axis=0)  # by scale, as a part of the peak
@@ -55,9 +57,9 @@ class Scales:
     def _noise_ratios(self, matched: MatchedFilter) -> np.ndarray:
         observation = matched.observation
         shape = observation.shape
-        taper = _taper(shape)
+        taper = np.outer(*_bells(shape)).astype(np.float32)
         ratios = np.ones((observation.bands, len(self.sigmas)))
-        high_pass = matched.high_pass(shape, SHARP) ** 2
+        high_pass = np.square(matched.high_pass(shape, SHARP), dtype=np.float32)
         peaks = matched.peaks(SHARP)
         rows, columns = (
             np.exp(-4 * (np.pi * np.outer(self.sigmas, frequencies)) ** 2)
@@ -65,10 +67,11 @@ class Scales:
         )
 
         def measure(band: int) -> None:
-            power = np.abs(fft.rfft2(matched.point(band, shape) * taper))
+            power = np.abs(fft.rfft2(matched.point(band, shape, np.float32) * taper))
             power[:, 1 : (shape[1] + 1) // 2] *= 2  # for the other half of the plane
             sharp = np.sum(power * high_pass) / peaks[band] ** 2
-            variances = np.sum(np.einsum("sy,yx->sx", rows, power) * columns, axis=1)
+            by_column = np.einsum("sy,yx->sx", rows.astype(np.float32), power)
+            variances = np.sum(by_column * columns, axis=1)
             # Where the array measures little, errors other than thermal noise take over.
             variances = np.maximum(variances, 2 * rows.sum(axis=1) * columns.sum(axis=1))
             ratios[band] = np.sqrt(variances / (sharp or 1))
@@ -77,9 +80,9 @@ class Scales:
         return observation.share.gather(ratios)
 
 
-def _taper(shape: tuple[int, ...]) -> np.ndarray:
-    bells = (np.cos(np.pi * (np.arange(n) - n // 2) / (n + 1)) ** 2 for n in shape)
-    return np.outer(*bells)
+def _bells(shape: tuple[int, ...]) -> list[np.ndarray]:
+    """A taper along each axis."""
+    return [np.cos(np.pi * (np.arange(n) - n // 2) / (n + 1)) ** 2 for n in shape]
 
 
 def _zero_spacing(psf: np.ndarray) -> float:
@@ -88,15 +91,18 @@ def _zero_spacing(psf: np.ndarray) -> float:
     It shows under any window. A baseline with one fringe across the PSF shows only under the taper,
     and the leakage of longer ones only without it.
     """
-    tapered = psf * _taper(psf.shape)
-    total = min(psf.sum(), tapered.sum())
-    return float(total * tapered.max() / np.sum(tapered**2))
+    rows, columns = _bells(psf.shape)
+    columns = columns.astype(psf.dtype)
+    tapered = rows @ np.einsum("yx,x->y", psf, columns)
+    power = rows**2 @ np.einsum("yx,yx,x->y", psf, psf, columns**2)
+    return float(min(psf.sum(), tapered) / power)
 
 
 def _highest_sidelobe(point: np.ndarray, positive: bool) -> float:
     signal = point if positive else np.abs(point)
-    tops = np.sort(signal[signal == ndimage.maximum_filter(signal, 3)])
-    return float(tops[-2] / tops[-1]) if len(tops) > 1 and tops[-1] > 0 else 0.0
+    y, x = np.divmod(np.flatnonzero(signal > _LEAST_SIDELOBE * signal.max()), signal.shape[1])
+    tops = np.sort(signal[y, x][signal[y, x] == -lowest_near(-signal, 1, y, x)])
+    return float(tops[-2] / tops[-1]) if len(tops) > 1 else 0.0
 
 
 def _lobe_power(beam: float) -> float:

@@ -63,19 +63,18 @@ class SupportFinder:
 
     def grow(self, view: View, known: np.ndarray, is_bold: bool) -> Growth:
         """``known``, and the residual's emission. Only a bold growth has anything on trial."""
-        hidden = np.broadcast_to(known, view.cube.shape)
-        found = hidden.copy()
+        found = np.broadcast_to(known, view.cube.shape).copy()
+        unknown = ~known
         sure = known.copy()
 
         def search(mean: _Mean, with_found: Image) -> Growth | None:
             run, sharp, image = mean
-            limits = self._thresholds(view, run, sharp, with_found(), is_bold)
+            limits = self._thresholds(view, run, sharp, with_found() * unknown, is_bold)
             return limits and self._search(view, run, sharp, image(), limits)
 
-        for length, runs in enumerate(view.runs):
+        for length in range(len(view.runs)):
             means = _means(view, length, view.cube, found)
-            wholes = [image for _, image in view.means(runs, view.cube, hidden)]
-            pairs = list(zip(means, wholes, strict=True))
+            pairs = list(zip(means, view.plain_means(length), strict=True))
             growths = view.observation.team.map(lambda pair: search(*pair), pairs)
             for mean, growth in zip(means, growths, strict=True):
                 if growth is not None:

@@ -26,7 +26,6 @@ from muffin_task.solver.detection.band_support import support_by_band
 from muffin_task.solver.detection.coarse_fit import EPOCH, MOST_EPOCHS, CoarseFit
 from muffin_task.solver.detection.compactness import is_crowded
 from muffin_task.solver.detection.component_search import ComponentSearch, Fitted
-from muffin_task.solver.detection.far_sidelobes import far_sidelobes
 from muffin_task.solver.detection.knots import flattened, is_knot, with_knots, without_emptied
 from muffin_task.solver.detection.noise import Uptake, is_white, measure_noise
 from muffin_task.solver.detection.scales import Scales
@@ -62,7 +61,6 @@ class Survey:
         may_defer = work.cycle.may_defer and work.task.settings.has_components
         self._floor = may_defer * work.cycle.psf_error * work.given.peaks / _THRESHOLD
         self._least = np.maximum(self._floor, rounding_noise(observation.data, work.task.share))
-        self._far_sidelobes = far_sidelobes(observation, work.given.left)
         psf = observation.psf
         odd = [asymmetry(psf.planes[band], psf.centre) for band in observation.live_bands[:1]]
         if work.task.share.gather(odd)[0] > _MAX_ASYMMETRY and state.white is None:
@@ -345,7 +343,7 @@ class Survey:
 
     def _look(self, images: Images) -> View:
         assert images.sharp is not None
-        known = self._state.noise, self._least, self._far_sidelobes
+        known = self._state.noise, self._least, self._work.given.far_sidelobes
         return View(self._fit.matched, images.plain, images.sharp, *known)
 
     def _measured(self) -> Fitted:

@@ -10,11 +10,10 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 from scipy import ndimage
 
 from muffin_task.deconvolution.noise import robust_rms
-from muffin_task.runtime.share import precise_sum
+from muffin_task.deconvolution.rounded_means import RoundedMean
 from muffin_task.runtime.team import by_rows
 from muffin_task.solver.components.matched_filter import SHARP, MatchedFilter
 from muffin_task.solver.detection.far_sidelobes import FarSidelobes
@@ -26,8 +25,6 @@ _GROWTH = 4  # of the runs' lengths
 _WINDOW = 6  # beams on a side: wide enough that a source does not raise its own local noise
 _WINDOW_SCATTER = 1.25  # what chance makes of the noise in so few beams
 _SAMPLED_BANDS = 4
-
-_STRIP = 1 << 16  # pixels, whose sums stay in the cache
 
 Image = Callable[[], np.ndarray]
 
@@ -121,16 +118,22 @@ class View:
         share = self.observation.share
         means: list[tuple[Run, Image]] = []
         for run in runs:
-            pairs = zip(run.bands.tolist(), run.weights.tolist(), strict=True)
-            own = [(band - share.own.start, w) for band, w in pairs if band in share.own]
-            if share.owner(run.bands[0]) != share.owner(run.bands[-1]):
-                part = _weighted_sum(cube, hidden, own, float)
-                means += [(run, share.add([part], part.shape, cube.dtype).view)] * bool(own)
-            elif len(own) == 1 and hidden is None:
-                means += [(run, partial(cube.__getitem__, own[0][0]))]
-            elif own:
-                means += [(run, partial(_weighted_sum, cube, hidden, own, cube.dtype))]
+            mean = self._rounded(run)
+            has_any = any(band in share.own for band in run.bands.tolist())
+            if len(mean.owners) > 1:
+                means += [(run, mean.among(mean.owners, cube, hidden).view)] * has_any
+            elif has_any and len(run.bands) == 1:
+                band = int(run.bands[0]) - share.own.start
+                means += [(run, partial(_plane, cube, hidden, band))]
+            elif has_any:
+                means += [(run, partial(mean.alone, cube, hidden))]
         return means
+
+    def plain_means(self, length: int) -> list[Image]:
+        """For the runs of the ``length``-th length that hold any of this rank's bands."""
+        if length < len(self.runs) - 1:
+            return [image for _, image in self.means(self.runs[length], self.cube)]
+        return [self.mean_plain.view] * (len(self.observation.live_bands) > 0)
 
     @cached_property
     def sharp_means(self) -> list[list[tuple[Run, np.ndarray]]]:
@@ -168,11 +171,12 @@ class View:
 
     def mean(self, cube: np.ndarray) -> np.ndarray:
         """Of all bands, on every rank."""
-        share, run = self.observation.share, self.runs[-1][0]
-        pairs = zip(run.bands.tolist(), run.weights.tolist(), strict=True)
-        own = [(band - share.own.start, weight) for band, weight in pairs if band in share.own]
-        total = _weighted_sum(cube, None, own, float)
-        return share.add([total], total.shape, cube.dtype)
+        everyone = range(self.observation.share.ranks.size)
+        return self._rounded(self.runs[-1][0]).among(everyone, cube)
+
+    def _rounded(self, run: Run) -> RoundedMean:
+        noise = run.noise(self.band_noise)
+        return RoundedMean(self.observation.share, run.bands, run.weights, noise)
 
     def local_noise(self, run: Run, sharp: np.ndarray) -> LocalNoise:
         """Of the run's sharp image."""
@@ -218,29 +222,8 @@ class View:
         return float(run.weights @ self.least[run.bands])
 
 
-def _weighted_sum(
-    cube: np.ndarray, hidden: np.ndarray | None, terms: list[tuple[int, float]], dtype: DTypeLike
-) -> np.ndarray:
-    """In double precision, so that it does not depend on how the bands are shared."""
-    total, planes = np.empty(cube.shape[1:], dtype), [cube[band] for band, _ in terms]
-    step = -(-_STRIP // cube.shape[2])
-
-    def add(part: slice) -> None:
-        for top in range(part.start, part.stop, step):
-            rows = slice(top, min(top + step, part.stop))
-            strips = (
-                weight * plane[rows] for (_, weight), plane in zip(terms, planes, strict=True)
-            )
-            if hidden is not None:
-                strips = (
-                    s * ~hidden[band, rows] for (band, _), s in zip(terms, strips, strict=True)
-                )
-            total[rows] = (
-                next(strips) if len(terms) == 1 else precise_sum(strips, total[rows].shape)
-            )
-
-    by_rows(add, len(total), total.size)
-    return total
+def _plane(cube: np.ndarray, hidden: np.ndarray | None, band: int) -> np.ndarray:
+    return cube[band] if hidden is None else cube[band] * ~hidden[band]
 
 
 def _runs_by_length(bands: np.ndarray, noise: np.ndarray) -> Iterator[list[Run]]:
