@@ -1,10 +1,12 @@
 """A Gaussian blur and a minimum filter, several times as fast as SciPy's."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from muffin_task.operators.jit import kernel
+from muffin_task.operators.jit import inlined, kernel
+from muffin_task.operators.simd import LANES, load, multiply_add, store, zeros
 from muffin_task.runtime.team import by_rows
 
 _REACH = 4.0  # in σ
@@ -12,6 +14,9 @@ _REACH = 4.0  # in σ
 
 def blur(images: np.ndarray, sigma: float) -> np.ndarray:
     """Along the last two axes, in single precision, with zeros beyond the edge."""
+    if (width := images.shape[-1]) < LANES:
+        padding = [(0, 0)] * (images.ndim - 1) + [(0, LANES - width)]
+        return blur(np.pad(images, padding), sigma)[..., :width].copy()
     reach = int(_REACH * sigma + 0.5)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (sigma or 1)) ** 2)
     taps, out = (taps / taps.sum()).astype(np.float32), np.empty(images.shape, np.float32)
@@ -57,18 +62,24 @@ def _blur_rows(image: np.ndarray, taps: np.ndarray, out: np.ndarray, rows: slice
 
 @kernel
 def _blur(image: np.ndarray, taps: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
-    (height, width), reach = image.shape, len(taps) // 2
+    """The last vector of a row overlaps its neighbour, to end at the edge."""
+    height, width = image.shape
+    reach = len(taps) // 2
     line = np.zeros(width + 2 * reach, np.float32)
-    middle = line[reach : reach + width]
     for y in range(start, stop):
-        row = out[y]
-        for x in range(width):
-            middle[x] = row[x] = 0
-        for other in range(max(y - reach, 0), min(y + reach + 1, height)):
-            tap, source = taps[other - y + reach], image[other]
-            for x in range(width):
-                middle[x] += tap * source[x]
-        for shift in range(len(taps)):
-            tap, source = taps[shift], line[shift:]
-            for x in range(width):
-                row[x] += tap * source[x]
+        top = max(y - reach, 0)
+        down = taps[top - y + reach : min(height - y + reach, len(taps))]
+        for left in range(0, width, LANES):
+            x = min(left, width - LANES)
+            store(line, reach + x, _weighted(image, top * width + x, width, down))
+        for left in range(0, width, LANES):
+            x = min(left, width - LANES)
+            store(out, y * width + x, _weighted(line, x, 1, taps))
+
+
+@inlined
+def _weighted(values: np.ndarray, start: int, stride: int, taps: np.ndarray) -> Any:
+    total = zeros(values)
+    for tap in range(len(taps)):
+        total = multiply_add(taps[tap], load(values, start + tap * stride), total)
+    return total

@@ -8,6 +8,7 @@ import numpy as np
 from muffin_task.errors import InputError
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+BEAM_AREA = 2 * math.pi / FWHM_PER_SIGMA**2  # of a Gaussian whose FWHM is 1
 
 _EAST_TO_THE_LEFT = np.diag([-1.0, 1.0])
 

@@ -65,9 +65,11 @@ def test_cubes_take_a_map_too(alone, ms, tmp_path):
     assert flux(fits.getdata(tmp_path / "a.model.fits")) == pytest.approx(FLUX, rel=0.02)
 
 
-def test_a_line_gets_its_flux_in_each_channel(tmp_path):
+@pytest.mark.parametrize("noise", [0.05, 0.049])
+def test_a_line_gets_its_flux_in_each_channel(tmp_path, noise):
+    """The first cycle takes some of it for a continuum, and cancels that with absorption."""
     line = [(*shape, fluxes[0] * profile(20)) for *shape, fluxes in CLOUD]
-    ms = write_sky(tmp_path / "a.ms", line, noise=0.05, layout=without_short_baselines())
+    ms = write_sky(tmp_path / "a.ms", line, noise=noise, layout=without_short_baselines())
     dish = write_dish(tmp_path / "dish.fits", line, CHANNELS, "K")
     options = {**OPTIONS, "nchan": 20, "restfreq": "1420.406MHz"}
     result = image(ms, **options, single_dish=dish, lines=True)

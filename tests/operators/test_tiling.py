@@ -39,8 +39,9 @@ def test_an_atlas_follows_the_emission_and_not_the_image():
 
 
 @pytest.mark.parametrize("sigma", [0, 0.4, 2.5, 30])
-def test_the_blur_is_scipys(sigma):
-    cube = np.random.default_rng(0).normal(size=(2, 37, 50))
+@pytest.mark.parametrize("width", [1, 31, 32, 50])
+def test_the_blur_is_scipys(sigma, width):
+    cube = np.random.default_rng(0).normal(size=(2, 37, width))
     expected = ndimage.gaussian_filter(cube, (0, sigma, sigma), mode="constant")
     np.testing.assert_allclose(blur(cube, sigma), expected, atol=2e-6)
 

@@ -70,6 +70,13 @@ CASES = {
 }
 
 
+def steps_of(rank):
+    """Whole numbers, of which one is too large for two bytes."""
+    steps = np.rint(np.random.default_rng(rank).normal(0, 200, (50, 70)))
+    steps[rank, 3] = 1e6
+    return steps
+
+
 def shrink_limits(set_attribute=setattr):
     """Make small cubes take the paths of large ones."""
     from muffin_task.runtime import ranks, spectra

@@ -1,5 +1,6 @@
 """Run under mpiexec by test_ranks.py: ``on_ranks TASK FOLDER``. Each rank pickles what it got."""
 
+import itertools
 import os
 import pickle
 import signal
@@ -11,7 +12,8 @@ from mpi4py import MPI
 
 from muffin_task import deconvolve
 from muffin_task.runtime.ranks import joining
-from tests.runtime.cases import CASES, shrink_limits
+from muffin_task.runtime.share import Share
+from tests.runtime.cases import CASES, shrink_limits, steps_of
 
 WORLD = MPI.COMM_WORLD
 
@@ -75,6 +77,18 @@ def relay(folder):
                 )
             WORLD.Barrier()
     return results
+
+
+def sums(folder):
+    """Of noise in whole steps, among each run of the ranks."""
+    found = {}
+    with joining(WORLD) as ranks:
+        share = Share(ranks.size, ranks)
+        for first, last in itertools.combinations_with_replacement(range(ranks.size), 2):
+            before = ranks.bytes_sent
+            total = share.total(steps_of(ranks.rank), np.float32, range(first, last + 1))
+            found[first, last] = total, ranks.bytes_sent - before
+    return found
 
 
 def long_message(folder):

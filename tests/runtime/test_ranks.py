@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 from muffin_task import DivergenceError, InputError, deconvolve
+from muffin_task.deconvolution.rounded_means import RoundedMean, rounded_sum
 from muffin_task.runtime import ranks
+from muffin_task.runtime.packing import pack
 from muffin_task.runtime.share import Share, split
-from tests.runtime.cases import CASES, assert_same
+from tests.runtime.cases import CASES, assert_same, steps_of
 
 
 @pytest.fixture(scope="module")
@@ -66,6 +68,53 @@ def test_a_run_resumes_on_another_number_of_ranks(on_ranks, serial):
     for name in ("defaults", "many_bands"):
         assert all("stopped by SIGTERM" in str(outcomes[name, count]) for count in range(3))
         assert_same(outcomes[name, 3], serial[name], 1e-5)
+
+
+@pytest.mark.mpi
+def test_a_sum_reaches_just_the_ranks_among_which_it_is_made_in_two_bytes_a_pixel(on_ranks):
+    found = on_ranks(5, "sums")
+    for first, last in found[0]:
+        expected = sum(map(steps_of, range(first, last + 1)))
+        totals, sent = zip(*(own[first, last] for own in found), strict=True)
+        for total in totals[first : last + 1]:
+            np.testing.assert_array_equal(total, expected)
+        assert not any(sent[:first] + sent[last + 1 :])
+        assert sum(sent) == pytest.approx(2 * (last - first) * 2 * expected.size, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("values", "most_bytes"),
+    [
+        (np.random.default_rng(0).normal(size=(40, 50)), 8),
+        (steps_of(0), 2.1),
+        (np.where(np.eye(200), np.nan, 0), 0.1),
+        (np.r_[np.arange(-40_000.0, 40_000), np.inf, np.nan, 0.5], 5),
+        (np.empty((0, 3)), 0),
+    ],
+)
+def test_packing_loses_nothing(values, most_bytes):
+    packed, unpacked = pack(values), np.zeros_like(values)
+    packed.add_to(unpacked)
+    np.testing.assert_array_equal(unpacked, values)
+    assert sum(part.nbytes for part in packed) <= most_bytes * values.size
+
+
+@pytest.mark.parametrize("bands", [2, 1000])
+def test_a_rounded_mean_is_the_mean_to_a_small_part_of_its_noise(bands):
+    rng = np.random.default_rng(0)
+    cube = rng.normal(size=(bands, 9, 37)).astype(np.float32)
+    cube[:, 4, 5] = 1e3
+    hidden = rng.random(cube.shape) < 0.3
+    weights = rng.dirichlet(np.full(bands, 9))
+    noise = np.linalg.norm(weights)
+    mean = RoundedMean(Share(bands), np.arange(bands), weights, noise)
+    terms = weights[:, None, None] * cube
+    for found, expected in (
+        (mean.alone(cube), terms.sum(axis=0)),
+        (mean.alone(cube, hidden), terms.sum(axis=0, where=~hidden)),
+        (rounded_sum(Share(bands), terms, cube.shape[1:], noise), terms.sum(axis=0)),
+    ):
+        assert np.mean((found - expected) ** 2) < 0.002 * noise**2
 
 
 @pytest.mark.mpi

@@ -6,6 +6,7 @@ import sys
 import threading
 
 import numpy as np
+import psutil
 import pytest
 
 from muffin_task import InputError, Settings, deconvolve, image
@@ -69,6 +70,17 @@ def test_cubes_on_disk_give_the_same_images(has_room, tmp_path, monkeypatch):
     for name in ("model", "residual", "image", "psf"):
         assert type(getattr(found, name)) is np.ndarray
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
+
+
+def test_only_the_cold_cubes_in_use_hold_memory(monkeypatch):
+    monkeypatch.setattr(cold, "LARGE", 1)
+    plane = np.ones((2048, 2048), np.float32)
+    cubes = [cold.cold_zeros((2, *plane.shape), plane.dtype) for _ in range(8)]
+    before = psutil.Process().memory_info().rss
+    for cube in cubes:
+        cube[0] = plane
+    assert psutil.Process().memory_info().rss - before < 4 * plane.nbytes
+    assert all(cube[0].all() for cube in cubes)
 
 
 def test_threads_rest_after_tasks_that_gained_nothing(monkeypatch):

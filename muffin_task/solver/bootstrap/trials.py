@@ -21,9 +21,9 @@ from muffin_task.options.settings import Settings
 from muffin_task.runtime.cold import cold_zeros
 from muffin_task.runtime.progress import ignore_progress, quietly
 from muffin_task.runtime.team import Team
+from muffin_task.sky.beam import BEAM_AREA
 from muffin_task.solver.bootstrap.noise import NoiseSource
 from muffin_task.solver.muffin import Muffin
-from muffin_task.solver.priors.reweighting import BEAM_AREA
 
 TRIALS = 16  # after one that only sets the noise and starts the chain
 CUBES = 5  # cold ones that the trials hold, beyond those of a minor cycle

@@ -8,14 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from muffin_task.sky.beam import FWHM_PER_SIGMA
+from muffin_task.sky.beam import BEAM_AREA, FWHM_PER_SIGMA
 from muffin_task.sky.components import Components
 from muffin_task.solver.components.groups import chains, links_within
 from muffin_task.solver.components.matched_filter import BROADEST, MatchedFilter
 from muffin_task.solver.components.surroundings import body, sampled
 from muffin_task.solver.detection.knots import rival_area
 from muffin_task.solver.detection.trial import CHANCE, Forms, Trial
-from muffin_task.solver.priors.reweighting import BEAM_AREA
 
 _PSF_ERROR = 0.01  # of a source's peak; the w term and the slope within a band leave as much
 _CONFUSION = 0.05  # of a flux, which the texture beneath may leave in doubt

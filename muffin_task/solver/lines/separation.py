@@ -128,16 +128,17 @@ class _Turns:
             started = time.perf_counter()
             found, change = self._settle_continuum()
             self._timings["continuum"] += time.perf_counter() - started
-            stop_reason = found.stop_reason
-            if stop_reason == "deferred":
+            is_deferred = found.stop_reason == "deferred"
+            # Lines that were fitted beside another continuum cannot stay as they are.
+            if is_deferred and solvers.last is None:
                 break
             if number and change < _SETTLED:
                 break
             self._fit_lines(found.noise)
             assert solvers.last is not None
-            if (stop_reason := solvers.last.stop_reason) == "deferred":
+            if is_deferred := is_deferred or solvers.last.stop_reason == "deferred":
                 break
-        return self._result(found, stop_reason == "deferred")
+        return self._result(found, is_deferred)
 
     def _left(self) -> np.ndarray:
         solvers = self._solvers
@@ -193,6 +194,8 @@ class _Turns:
         if solvers.last is None:
             self._hand_over_bright(noise)
         behind = self._behind(noise)
+        if not behind.any():
+            solvers.absorption = canvas.blank()
         left = self._left()
         depth = share.gather([-left.min(where=behind, initial=0)]).max()
         is_absorbed = depth > _TROUGH * np.median(noise)
@@ -224,8 +227,6 @@ class _Turns:
 
     def _fit_absorption(self, left: np.ndarray, behind: np.ndarray) -> None:
         solvers = self._solvers
-        if not behind.any():
-            return
         with quietly():
             result = self._solve(solvers.for_absorption, -left, -solvers.absorption.pixels, behind)
         diffuse = np.minimum(result.diffuse, np.maximum(solvers.continuum.pixels, 0))

@@ -10,6 +10,7 @@ from muffin_task.deconvolution.norms import band_mean, energy, spectrum_norms
 from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.runtime.share import Share, split
+from muffin_task.sky.beam import BEAM_AREA
 from muffin_task.solver.iteration.problem import Prior
 from muffin_task.solver.priors.scales import NoiseScales
 
@@ -26,7 +27,6 @@ class _Diffuse(NamedTuple):
 # Sidelobes beyond a PSF's edge can pass for diffuse emission.
 _WITH_WHOLE_PSF, _WITH_TRUNCATED_PSF = _Diffuse(0.6, 2.0), _Diffuse(1.3, 1.0)
 _DIFFUSE_KNEE = 3.0  # a signal to noise per beam: the knee of the weights of mean and slope
-BEAM_AREA = 1.133  # of a Gaussian whose FWHM is 1
 
 
 def local_prior(

@@ -10,9 +10,8 @@ from muffin_task.deconvolution.observation import Observation
 from muffin_task.operators.convolution import Box, Shape, common, moved, shape_of
 from muffin_task.operators.smoothing import blur
 from muffin_task.operators.tiling import Tiling
-from muffin_task.sky.beam import FWHM_PER_SIGMA
+from muffin_task.sky.beam import BEAM_AREA, FWHM_PER_SIGMA
 from muffin_task.solver.data_terms.patch import Patch
-from muffin_task.solver.priors.reweighting import BEAM_AREA
 
 # Tuning holds six copies of the solver's state, so its part is kept to about this size.
 # With half as many voxels, the fluxes of a mosaic came out over 3% high.

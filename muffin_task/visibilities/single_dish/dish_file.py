@@ -14,7 +14,7 @@ from muffin_task.formats.brightness import janskys_per_beam, janskys_per_flux
 from muffin_task.formats.header_beams import read_beams
 from muffin_task.formats.opening import PathLike
 from muffin_task.formats.regridding import band_edges, band_overlaps, pixels_in
-from muffin_task.sky.beam import FWHM_PER_SIGMA
+from muffin_task.sky.beam import BEAM_AREA, FWHM_PER_SIGMA
 from muffin_task.visibilities.directions.phase_centres import axes
 from muffin_task.visibilities.spectral.doppler import approach
 
@@ -41,7 +41,7 @@ class DishFile:
         if (janskys := janskys_per_flux(like.unit)) is None:
             raise InputError(f"single_dish needs a dirty cube in Jy/beam, not in {like.unit}")
         beams = read_beams(cube)
-        areas = [1.1331 * beam.major * beam.minor * units.arcsec**2 for beam in beams]
+        areas = [BEAM_AREA * beam.major * beam.minor * units.arcsec**2 for beam in beams]
         self._factors = janskys_per_beam(cube, areas) / janskys
         self._shares = self._band_shares()
         self.is_covered = self._shares.sum(axis=1) > 0  # by band

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from scipy.interpolate import RectBivariateSpline
 
 from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.formats.regridding import pixels_in
@@ -97,6 +96,8 @@ class Regridder:
         return np.pad(padded.reshape(rows, step, columns, step).mean(axis=(1, 3)), self._rim)
 
     def _enlarged(self, image: np.ndarray) -> np.ndarray:
+        from scipy.interpolate import RectBivariateSpline  # slow to import
+
         places = [(np.arange(n) + 0.5) / self._step - 0.5 + self._rim for n in self._shape]
         spline = RectBivariateSpline(*map(np.arange, image.shape), image)
         return spline(*places)
