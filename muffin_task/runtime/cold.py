@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 LARGE = 100e6  # bytes; a smaller cube stays in memory
 _IN_USE = 2  # cubes whose last bands stay too
 
-_in_use: list[weakref.ref] = []  # their pages, the latest first
+_by_use: list[weakref.ref] = []  # the pages of all cold cubes, the latest first
 _lock = threading.Lock()
 
 
@@ -45,11 +45,11 @@ class _Cold(np.ndarray):
 
 
 def _turn_to(pages: mmap.mmap) -> None:
+    """The idle ones too, since a band that was taken earlier may have been read since."""
     with _lock:
-        recent = [other for known in _in_use if (other := known()) not in (None, pages)]
-        idle = recent[_IN_USE - 1 :]
-        _in_use[:] = map(weakref.ref, [pages, *recent[: _IN_USE - 1]])
-    for each in (pages, *idle):
+        others = [other for known in _by_use if (other := known()) not in (None, pages)]
+        _by_use[:] = map(weakref.ref, [pages, *others])
+    for each in (pages, *others[_IN_USE - 1 :]):
         each.madvise(mmap.MADV_DONTNEED)
 
 
