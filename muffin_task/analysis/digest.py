@@ -16,7 +16,7 @@ from muffin_task.errors import InputError
 from muffin_task.formats.brightness import units_of
 from muffin_task.operators.convolution import Convolution, Psf, whole
 from muffin_task.sky import Beam, convolve_with_beam, fit_beams
-from muffin_task.sky.beam import FWHM_PER_SIGMA
+from muffin_task.sky.beam import FWHM_PER_SIGMA, area_of
 from muffin_task.sky.beam_fit import find_peak
 from muffin_task.sky.moments import FAINTEST_LINE, LineAxis
 
@@ -195,7 +195,7 @@ class Comparison:
         return math.sqrt(self._area(self.beam_of(self.digests[0])) / (2 * math.pi)) * FWHM_PER_SIGMA
 
     def _area(self, beam: Beam) -> float:
-        return 2 * math.pi * math.sqrt(np.linalg.det(beam.covariance(self.cube.pixel_matrix)))
+        return area_of(beam.covariance(self.cube.pixel_matrix))
 
     def metrics(self, digest: Digest) -> dict[str, Any]:
         summary, mean = digest.run.summary, digest.residual[np.isfinite(digest.residual)]

@@ -39,3 +39,11 @@ def band_levels(residual: np.ndarray) -> list[float]:
     """Each band's `robust_rms`, or NaN if it is blank."""
     known = (plane[np.isfinite(plane)] for plane in residual)
     return [robust_rms(values) if values.size else np.nan for values in known]
+
+
+def noise_weights(noise: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """Inverse variances with a sum of 1, or equal weights if the noise is not known."""
+    weights = 1.0 * counted
+    if np.all(noise[counted] > 0):
+        weights[counted] = noise[counted] ** -2.0
+    return weights / weights.sum()

@@ -12,6 +12,10 @@ def finite_part(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0)
 
 
+def ratio_or_zero(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
+
+
 def energy(image: np.ndarray) -> float:
     """The sum of squares."""
     rows = np.reshape(image, (-1, np.shape(image)[-1] or 1))

@@ -16,7 +16,7 @@ from muffin_task.deconvolution.blemishes import (
 )
 from muffin_task.deconvolution.interference import excess_noise
 from muffin_task.deconvolution.misfit import Audit, Misfit
-from muffin_task.deconvolution.noise import rounding
+from muffin_task.deconvolution.noise import noise_weights, rounding
 from muffin_task.deconvolution.norms import band_mean, finite_part, weighted_sum
 from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.psf_checks import beam_width, inspect_psf
@@ -100,8 +100,7 @@ def judge(
 
 
 def _mean_of(task: Task, result: Result, counted: np.ndarray) -> _Mean:
-    weights = np.where(counted, result.noise, np.inf) ** -2.0
-    weights /= weights.sum()
+    weights = noise_weights(result.noise, counted)
     residual = weighted_sum(task.share, result.residual, weights[task.share.slice])
     mean = _Mean(weights, residual, level_of(residual))
     # Where the fit has taken the noise out of the residual, that of the bands still tells it.
@@ -202,11 +201,11 @@ def _name_faults(
 ) -> list[str]:
     """From the visibilities, if the image has suffered and they show why."""
     ratio = result.thermal_ratio or 0.0
-    is_spoilt = ratio > _NOISY or max(found.error, found.other) > _PEAK
-    if not (ratio > _NOISY or (misfit.excess and is_spoilt) or at_risk > _MOST_AT_RISK):
+    worst = max(found.error, found.other)
+    if not (ratio > _NOISY or (misfit.excess and worst > _PEAK) or at_risk > _MOST_AT_RISK):
         return []
     symptom = f"the noise is {ratio:.1f} times the thermal noise"
-    if (worst := max(found.error, found.other)) > _PEAK:
+    if worst > _PEAK:
         symptom += f", with structure of {worst:.0f}σ in the residual"
     if misfit.is_interference:
         return [

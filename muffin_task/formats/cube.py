@@ -59,11 +59,11 @@ class Cube:
         sky = self.coordinates.sky
         return None if sky is None else sky.pixel_scale_matrix * 3600
 
-    def planes(self, stokes_index: int = 0) -> Iterator[np.ndarray]:
-        """Each band's image, read a few at a time."""
+    def planes(self) -> Iterator[np.ndarray]:
+        """Each band's image in the first polarisation, read a few at a time."""
         step = max(1, _CHUNK_VOXELS // (self.shape[1] * self.shape[2]))
         for first in range(0, self.shape[0], step):
-            yield from self.read(stokes_index, np.float32, slice(first, first + step))
+            yield from self.read(0, np.float32, slice(first, first + step))
 
     def check_pixels(self, pixels: Iterable[tuple[int, int]]) -> None:
         _, height, width = self.shape

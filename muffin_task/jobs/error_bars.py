@@ -25,6 +25,7 @@ from muffin_task.runtime.cold import cold_zeros, resident
 from muffin_task.runtime.team import on_spare_threads
 from muffin_task.sky import common_beam, convolve_with_beam, restored_parts
 from muffin_task.sky.apertures import Aperture
+from muffin_task.sky.beam import area_of
 from muffin_task.sky.components import Components
 from muffin_task.sky.restoring import add_components
 from muffin_task.sky.true_sky import gains_at, usable
@@ -223,7 +224,7 @@ class _Regions:
     ) -> None:
         self._plane, self._task, self._apertures = plane, task, apertures
         self._areas = {
-            band: 2 * np.pi * np.linalg.det(beam.covariance(pixel_matrix)) ** 0.5
+            band: area_of(beam.covariance(pixel_matrix))
             for band, beam in enumerate(plane.fitted[task.share.slice])
             if beam and apertures
         }

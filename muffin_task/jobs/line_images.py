@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from muffin_task.deconvolution.noise import noise_weights
 from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.result import Result
 from muffin_task.deconvolution.tabulated_sky import components_of
@@ -65,10 +66,8 @@ def line_images(
     share = task.share
     noise = result.noise / share.gather(psf_peaks)
     is_live = np.array(list(map(bool, beams[0])))
-    weights = 1.0 * is_live
-    if result.history and np.all(noise[is_live] > 0):
-        weights[is_live] = noise[is_live] ** -2.0
-    weights /= weights.sum()
+    # Before any iteration a band's rms is that of its sidelobes.
+    weights = noise_weights(noise, is_live) if result.history else is_live / is_live.sum()
     own = weights[share.slice]
     diffuse, components = continuum_of(result, share)
     cube = image.copy()

@@ -9,6 +9,7 @@ from numpy.lib import recfunctions
 
 from muffin_task.deconvolution.blemishes import level_of
 from muffin_task.deconvolution.component_table import fit_indices
+from muffin_task.deconvolution.noise import noise_weights
 from muffin_task.deconvolution.norms import finite_part
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import Result
@@ -120,8 +121,7 @@ def _log_figures(task: Task, plane: Plane, pixel_matrix: np.ndarray | None) -> N
     counted = (result.band_weights > 0) & (levels > 0)
     if not (beams and counted.any()):
         return
-    weights = np.where(counted, levels, np.inf) ** -2.0
-    weights /= weights.sum()
+    weights = noise_weights(levels, counted)
     own = weights[share.slice]
     least = float(np.linalg.norm(weights[counted] * levels[counted]))
 
@@ -181,10 +181,7 @@ def _continuum(
         sums = share.gather(first.weights)
         noise = np.where(sums > 0, sums, np.nan) ** -0.5
     is_live = np.array(list(map(bool, plane.fitted)))
-    weights = (
-        np.where(is_live, noise, np.inf) ** -2.0 if np.all(noise[is_live] > 0) else 1.0 * is_live
-    )
-    weights /= weights.sum()
+    weights = noise_weights(noise, is_live)
     offsets = np.zeros(share.bands)
     if task.frequencies is not None:
         reference = reference or float(weights @ task.frequencies)

@@ -13,6 +13,11 @@ BEAM_AREA = 2 * math.pi / FWHM_PER_SIGMA**2  # of a Gaussian whose FWHM is 1
 _EAST_TO_THE_LEFT = np.diag([-1.0, 1.0])
 
 
+def area_of(covariance: np.ndarray) -> float:
+    """The sum of a Gaussian that peaks at 1."""
+    return 2 * math.pi * math.sqrt(np.linalg.det(covariance))
+
+
 @dataclass(frozen=True)
 class Beam:
     """Full widths at half maximum, and the major axis's angle in degrees east of north.

@@ -142,7 +142,7 @@ def convolve_with_beam(plane: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Convolve with the sampled Gaussian, so that a point keeps its peak under any beam."""
     shape = _padded_shape(plane.shape, covariance, limit=max(plane.shape))
     y, x = (fft.fftfreq(length, 1 / length) for length in shape)
-    beam = _gaussian(np.linalg.inv(covariance), x, y).astype(plane.dtype)
+    beam = gaussian(np.linalg.inv(covariance), x, y).astype(plane.dtype)
     return _filter(plane, fft.rfft2(beam), shape)
 
 
@@ -150,10 +150,10 @@ def _smooth(plane: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Convolve with a Gaussian of unit sum, which may be far too thin to sample on pixels."""
     shape = _padded_shape(plane.shape, covariance, limit=3 * max(plane.shape))
     u, v = 2 * np.pi * fft.rfftfreq(shape[1]), 2 * np.pi * fft.fftfreq(shape[0])
-    return _filter(plane, _gaussian(covariance, u, v), shape)
+    return _filter(plane, gaussian(covariance, u, v), shape)
 
 
-def _gaussian(form: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def gaussian(form: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     y = y[..., None]
     return np.exp(-0.5 * (form[0, 0] * x**2 + 2 * form[0, 1] * x * y + form[1, 1] * y**2))
 

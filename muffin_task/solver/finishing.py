@@ -14,6 +14,7 @@ from muffin_task.deconvolution.tabulated_sky import table_of
 from muffin_task.operators.tiling import Tiled
 from muffin_task.options.settings import Settings
 from muffin_task.runtime.cold import cold_zeros
+from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import on_spare_threads
 from muffin_task.sky.components import Components
 from muffin_task.solver.components.errors import Errors, shape_errors
@@ -118,11 +119,7 @@ def _through_flagged(
 ) -> Components:
     """With the fluxes of flagged bands interpolated."""
     fluxes = components.fluxes.copy()
-    places = np.arange(len(fluxes)) if frequencies is None else np.log(frequencies)
-    order = live[np.argsort(places[live])]
-    flagged = np.setdiff1d(range(len(fluxes)), live)
-    for spectrum in fluxes.T if len(flagged) else ():
-        spectrum[flagged] = np.interp(places[flagged], places[order], spectrum[order])
+    interpolate_flagged(fluxes, live, frequencies, Share(len(fluxes)))
     return replace(components, fluxes=fluxes * components.lives)
 
 

@@ -153,7 +153,7 @@ class Imager:
 
     def sources(self, sky: SkyModel, is_exact: bool, noise: np.ndarray | None = None) -> SourceList:
         bands, share = self._dataset.bands, self._share
-        live = np.flatnonzero(share.gather(self.mosaic.totals))
+        live = self._live_bands()
 
         def slopes_of(fluxes: np.ndarray) -> np.ndarray:
             if not bands.has_slopes:
@@ -169,6 +169,9 @@ class Imager:
             mosaic=self.mosaic,
             gridders=self._cubes.gridders,
         )
+
+    def _live_bands(self) -> np.ndarray:
+        return np.flatnonzero(self._share.gather(self.mosaic.totals))
 
     def _outside(self) -> Outside | None:
         return None if self._outsiders is None else self._outsiders.listed(self._share.slice)
@@ -261,7 +264,7 @@ class Imager:
 
     def _shortest(self) -> np.ndarray:
         """Of the middle band. A mosaic recovers shorter spacings than any of its baselines."""
-        live = np.flatnonzero(self._share.gather(self.mosaic.totals))
+        live = self._live_bands()
         middle = int(live[len(live) // 2])
         if middle not in self._share.own or not self.mosaic.is_lone:
             return np.empty((0, 2))

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from muffin_task.deconvolution.norms import ratio_or_zero
 from muffin_task.errors import InputError
 from muffin_task.formats.measurement_set.main_table import LOSSES, Chunk, MeasurementSet
 from muffin_task.formats.measurement_set.subtables import Window
@@ -77,9 +78,12 @@ class Samples:
             raise InputError(f"the taper {imaging.taper} leaves no baseline any weight")
         # Pointings count by their sensitivity, whatever the weighting makes of each one's sum.
         natural = self._natural * (sums > 0)
-        self.sums = natural * _ratio(sums.sum(axis=1), natural.sum(axis=1))[:, None]
-        self._scales = _ratio(self.sums, sums)
+        self.sums = natural * ratio_or_zero(sums.sum(axis=1), natural.sum(axis=1))[:, None]
+        self._scales = ratio_or_zero(self.sums, sums)
         self.squares = squares * self._scales**2  # the sums of imaging weight² / own weight
+
+    def pointings_in(self, band: int) -> list[int]:
+        return np.flatnonzero(self.sums[band]).tolist()
 
     def batches(self, band: int, pointing: int) -> Iterator[Block]:
         """Their imaging weights add up to `sums`."""
@@ -142,7 +146,7 @@ class Samples:
         for block in self._natural_batches(band, pointing):
             imaging = weighting.apply(block.uvw, block.weights, block.per_metre)
             total += float(imaging.sum(dtype=float))
-            imaging *= _ratio(imaging, self.unshared(band, block).weights)
+            imaging *= ratio_or_zero(imaging, self.unshared(band, block).weights)
             squares += float(imaging.sum(dtype=float))
         return weighting.natural_sum, total, squares
 
@@ -206,7 +210,3 @@ class Samples:
 def _least(values: np.ndarray, count: int) -> np.ndarray:
     """The indices of that many."""
     return np.argpartition(values, min(count, len(values) - 1))[:count]
-
-
-def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)

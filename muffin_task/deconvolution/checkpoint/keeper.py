@@ -156,7 +156,8 @@ class Keeper:
         if isinstance(snapshot, format_1.ScaledSnapshot):
             snapshot = snapshot.in_users_units(task, cycle)
         last = self.result
-        if snapshot.workspace or task.settings.deconvolver != "muffin":
+        keeps_workspace = task.settings.deconvolver == "muffin" and not task.settings.lines
+        if snapshot.workspace or not keeps_workspace:
             return snapshot
         if last and last.mu is not None and last.gamma is not None and not snapshot.weights:
             noise = last.noise[task.share.slice]

@@ -188,7 +188,7 @@ def _scores(
         score = np.abs(run.weights @ signals[run.bands]) / threshold
         scores = np.maximum(scores, score * (flux > lowest))
     scores[flux < lowest - threshold] = 0  # the last run is of all bands
-    local = view.local_noise(view.runs[-1][0], view.mean_sharp)
+    local = view.local_noise(view.all_bands, view.mean_sharp)
     return scores * local.lowest / local.at(*components.pixels)
 
 

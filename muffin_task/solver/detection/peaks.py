@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import spatial
 
+from muffin_task.operators.smoothing import lowest_near
 from muffin_task.sky.components import Components
 from muffin_task.solver.components.matched_filter import NEIGHBOURHOOD
 from muffin_task.solver.detection.view import Image, Run, View
@@ -53,7 +54,7 @@ def sharp_peaks(view: View, where: np.ndarray, lowest: np.ndarray, sidelobes: fl
 
 def faint_peaks(view: View, where: np.ndarray, lowest: np.ndarray) -> Components:
     """Of the plain mean of the bands, in which a faint or wide source stands higher."""
-    run, image = view.runs[-1][0], view.mean_plain
+    run, image = view.all_bands, view.mean_plain
     if (rim := view.matched.rim) is not None:
         where = where & (view.mean(rim) == 0)
     noise = view.plain_ratio * view.least_noise(run, view.mean_sharp)
@@ -91,8 +92,9 @@ def _maxima(
     """The pixels above ``least`` that are the highest or deepest within a beam."""
     size = np.abs(image)
     y, x = np.divmod(np.flatnonzero((size > least) & allowed), size.shape[1])
+    negated = np.negative(size, out=size)
     for reach in (1, int(beam)):
-        is_peak = size[y, x] >= _highest_near(size, y, x, reach)
+        is_peak = negated[y, x] <= lowest_near(negated, reach, y, x)
         is_peak &= image[y, x] > lowest[y, x]
         y, x = y[is_peak], x[is_peak]
     return y, x
@@ -109,13 +111,3 @@ def _between_pixels(image: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarr
         bend = 2 * middle - low - high
         places[:, axis] += np.clip((high - low) / 2 / np.where(bend, bend, np.inf), -0.49, 0.49)
     return places.clip(0, np.subtract(image.shape, 1))
-
-
-def _highest_near(image: np.ndarray, y: np.ndarray, x: np.ndarray, reach: int) -> np.ndarray:
-    """A maximum filter at those pixels alone."""
-    lags = np.arange(-reach, reach + 1)
-    columns = np.clip(x[:, None] + lags, 0, image.shape[1] - 1)
-    highest = image[y, x]
-    for rows in np.clip(y + lags[:, None], 0, image.shape[0] - 1):
-        np.maximum(highest, image[rows[:, None], columns].max(axis=1), out=highest)
-    return highest

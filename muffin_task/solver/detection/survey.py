@@ -153,7 +153,7 @@ class Survey:
         floors = self._work.task.share.gather(self._floor)
         if self._rounds.has_turned_back and floors.any():
             return True  # the next cycle's exact residual may let it go on
-        run = view.runs[-1][0]
+        run = view.all_bands
         rounding = np.where(floors < view.least, view.least, 0)
         noise = np.maximum(view.levels(view.sharp), rounding)
         return bool(np.any(floors > noise) or run.weights @ floors[run.bands] > run.noise(noise))

@@ -87,7 +87,7 @@ class Trial:
     @property
     def limit(self) -> float:
         """The threshold of a search, in σ."""
-        return self.view.runs[-1][0].limit(self.view.trials)
+        return self.view.all_bands.limit(self.view.trials)
 
     @property
     def is_held(self) -> np.ndarray:
@@ -160,7 +160,7 @@ class Trial:
     def significance(self, forms: Forms) -> np.ndarray:
         """Of each one's mean flux in the plain image, over the threshold of a search."""
         view, parts = self.view, forms.parts
-        run = view.runs[-1][0]
+        run = view.all_bands
         groups = self.fit.groups(view.cube, view.band_noise)
         weights = groups.flux_weights(parts, np.arange(len(parts)))
         signals = np.abs(run.weights @ (parts.fluxes * np.sqrt(weights))[run.bands])

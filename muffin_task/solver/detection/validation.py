@@ -48,7 +48,7 @@ class Estimate:
 
 def prediction_error(view: View, scales: Scales, uptake: Uptake) -> float:
     """In the mean of the bands. All scales count alike, and none for less than its noise."""
-    run = view.runs[-1][0]
+    run = view.all_bands
     images = scales.images(view.mean_plain)
     residuals = np.array([np.sqrt(np.mean(np.square(image, dtype=float))) for image in images])
     # The allowance cannot tell broad emission from broad errors. A measured total flux can, since

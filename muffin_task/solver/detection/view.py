@@ -89,6 +89,7 @@ class View:
         self._quiet_pixels = pixels[:: 1 + len(pixels) // 50_000 * 2].copy()
         self.band_noise = np.maximum(self.levels(self.sharp), self.least)  # of the sharp images
         self.runs = list(_runs_by_length(observation.all_live, self.band_noise))
+        (self.all_bands,) = self.runs[-1]
         self._local: dict[tuple[int, int], np.ndarray] = {}
 
     def levels(self, cube: np.ndarray) -> np.ndarray:
@@ -142,7 +143,7 @@ class View:
         lazy = [self.means(runs, self.sharp) for runs in self.runs[:-1]]
         shorter = [team.map(lambda mean: (mean[0], mean[1]()), means) for means in lazy]
         has_data = len(self.observation.live_bands) > 0
-        return [*shorter, [(self.runs[-1][0], self.mean_sharp)] * has_data]
+        return [*shorter, [(self.all_bands, self.mean_sharp)] * has_data]
 
     @cached_property
     def mean_sharp(self) -> np.ndarray:
@@ -162,17 +163,17 @@ class View:
     @cached_property
     def measured_noise(self) -> float:
         """That of the whole sharp mean, whatever the floor, over that of its bands."""
-        return self.level(self.mean_sharp) / self.runs[-1][0].noise(self.band_noise)
+        return self.level(self.mean_sharp) / self.all_bands.noise(self.band_noise)
 
     def excess_noise(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The local noise of the sharp mean at those pixels, over that of its bands."""
-        run = self.runs[-1][0]
+        run = self.all_bands
         return self.local_noise(run, self.mean_sharp).at(y, x) / run.noise(self.band_noise)
 
     def mean(self, cube: np.ndarray) -> np.ndarray:
         """Of all bands, on every rank."""
         everyone = range(self.observation.share.ranks.size)
-        return self._rounded(self.runs[-1][0]).among(everyone, cube)
+        return self._rounded(self.all_bands).among(everyone, cube)
 
     def _rounded(self, run: Run) -> RoundedMean:
         noise = run.noise(self.band_noise)
@@ -209,7 +210,7 @@ class View:
 
     def unevenness(self) -> Unevenness:
         """From the mean of the bands, in which errors that they share stand out most."""
-        run = self.runs[-1][0]
+        run = self.all_bands
         local = self.local_noise(run, self.mean_sharp)
         return Unevenness.of(local.samples / run.noise(self.band_noise), local.step)
 

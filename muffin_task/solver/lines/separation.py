@@ -5,7 +5,6 @@ source that is bright in single channels is fitted with the emission, with a fre
 Its spectrum is parted afterwards, so it can show absorption too.
 """
 
-import logging
 import time
 from dataclasses import dataclass, replace
 
@@ -24,8 +23,6 @@ from muffin_task.solver.lines.continuum import ContinuumSolver, Found
 from muffin_task.solver.lines.parts import Canvas, Part, assemble
 from muffin_task.solver.lines.smooth_spectra import Basis, line_free
 from muffin_task.solver.muffin import Muffin
-
-logger = logging.getLogger(__name__)
 
 LEAST_BANDS = 4
 _MOST_ROUNDS, _MOST_REFITS = 4, 4

@@ -13,6 +13,7 @@ from muffin_task.options.imaging import Imaging
 from muffin_task.runtime.progress import quietly
 from muffin_task.runtime.team import Team
 from muffin_task.sky import Beam
+from muffin_task.sky.beam import BEAM_AREA
 from muffin_task.visibilities.choice.coverage import Coverage
 from muffin_task.visibilities.choice.first_look import (
     SIZES,
@@ -147,7 +148,7 @@ def _filled_bands(sources: Sequence[PathLike], imaging: Imaging, coverage: Cover
 
 
 def _beams_in_image(imaging: Imaging, beams: Sequence[Beam]) -> float:
-    areas = [np.pi / (4 * np.log(2)) * beam.major * beam.minor for beam in beams]
+    areas = [BEAM_AREA * beam.major * beam.minor for beam in beams]
     return math.prod(imaging.shape) / float(np.median(areas)) if areas else 0.0
 
 

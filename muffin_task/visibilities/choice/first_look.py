@@ -92,7 +92,7 @@ def resolving_lines(
     dataset = Dataset(sources, imaging)
     frequencies, widths = channels_of(dataset.sets)
     channels = len(distinct_channels(frequencies, widths)[0])
-    most = MOST_VOXELS // math.prod(imaging.shape)
+    most = max(MOST_VOXELS // math.prod(imaging.shape), 1)
     count, span = min(channels, _LINE_BANDS[-1]), float(np.ptp(frequencies))
     is_narrow = bool(span < _NARROW * frequencies.mean() and widths.all())
     reason = "lines are wanted, so "

@@ -13,6 +13,7 @@ from muffin_task.errors import InputError
 from muffin_task.formats.measurement_set.main_table import MeasurementSet
 from muffin_task.formats.measurement_set.row_selection import fields_named
 from muffin_task.formats.measurement_set.subtables import Field
+from muffin_task.operators.convolution import Box
 from muffin_task.visibilities.directions.dishes import announce, dish_of
 from muffin_task.visibilities.directions.phase_centres import (
     ALIKE_FRAMES,
@@ -27,7 +28,6 @@ from muffin_task.visibilities.fourier.gridding import ARCSEC
 
 logger = logging.getLogger(__name__)
 
-Box = tuple[slice, slice]
 _SAME_CENTRE = 0.02  # pixels
 _FARTHEST = np.radians(60)
 _SAME_AIM = 1e-3  # of the beam's radius, which changes no gain by more than 0.2%

@@ -41,7 +41,7 @@ class Cubes:
         cube = cold_zeros((len(self._bands), *self._shape), self._dtype)
 
         def add_band(band: int) -> None:
-            live = self._live(band)
+            live = self._samples.pointings_in(band)
             plane = np.zeros(self._shape, self._dtype)
             for pointing, view in zip(live, self.mosaic.views(band, live), strict=True):
                 gridder = self.gridders[pointing]
@@ -68,7 +68,7 @@ class Cubes:
         mosaic = self.mosaic
         height, width = self._shape
         psf = np.zeros((2 * height, 2 * width), self._dtype)
-        for pointing in self._live(band):
+        for pointing in self._samples.pointings_in(band):
             y, x = self.gridders[pointing].shape
             wide = replace(self.gridders[pointing], shape=(2 * y, 2 * x), origin=(0, 0), whole=None)
             blocks = map(_of_a_point, batches(band, pointing, None))
@@ -92,9 +92,6 @@ class Cubes:
             image += gridder.image(block.uvw, weights * block.values, slack, block.per_metre)
         image *= whole / (kept or whole)
         return image
-
-    def _live(self, band: int) -> list[int]:
-        return np.flatnonzero(self._samples.sums[band]).tolist()
 
 
 def _of_a_point(block: Block) -> Block:

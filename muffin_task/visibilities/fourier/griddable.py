@@ -64,7 +64,7 @@ class Griddable:
         averages = Averages(self._spool, self._corner)
 
         def average(band: int) -> None:
-            live = np.flatnonzero(samples.sums[band]).tolist()
+            live = samples.pointings_in(band)
             for pointing, view in zip(live, self._mosaic.views(band, live), strict=True):
                 for block in batches(band, pointing, view):
                     averages.add(band, pointing, block)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from muffin_task.deconvolution.norms import ratio_or_zero
 from muffin_task.runtime.share import Share
 from muffin_task.sky.components import bounded
 from muffin_task.visibilities.fourier.gridding import ONE_CHANNEL, Gridder
@@ -89,7 +90,7 @@ class Fitter:
                 np.bincount(sample.pointings, terms, len(source.gains))
                 for terms in (seen * products, seen**2 * powers)
             )
-            gains = _ratio(*sums)
+            gains = ratio_or_zero(*sums)
             source = replace(source, gains=gains / (gains[np.abs(gains).argmax()] or 1))
         gains = source.gains[sample.pointings]
         powers = powers * gains**2
@@ -98,12 +99,12 @@ class Fitter:
             return np.bincount(sample.bands, terms, len(self._frequencies))
 
         totals = by_band(powers)
-        fluxes = _ratio(by_band(products * gains), totals)
+        fluxes = ratio_or_zero(by_band(products * gains), totals)
         slopes = self._slopes(fluxes, np.flatnonzero(totals))
-        fluxes -= slopes * _ratio(by_band(powers * sample.offsets), totals)
+        fluxes -= slopes * ratio_or_zero(by_band(powers * sample.offsets), totals)
         source = replace(source, fluxes=fluxes, slopes=slopes)
         left = np.abs(sample.values - _amounts(source, sample) * fringes) ** 2
-        errors = _ratio(np.sqrt(by_band(sample.weights * powers * left) / 2), totals)
+        errors = ratio_or_zero(np.sqrt(by_band(sample.weights * powers * left) / 2), totals)
         return replace(source, errors=np.where(errors > 0, errors, np.nan))
 
     def _slopes(self, fluxes: np.ndarray, live: np.ndarray) -> np.ndarray:
@@ -163,7 +164,3 @@ def _reshaped(
 def _amounts(source: Source, sample: Sample) -> np.ndarray:
     fluxes = source.fluxes[sample.bands] + sample.offsets * source.slopes[sample.bands]
     return np.asarray(fluxes * source.gains[sample.pointings], np.float32)
-
-
-def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)

@@ -55,7 +55,7 @@ class Calibration:
         }
 
         def add_band(band: int) -> None:
-            live = np.flatnonzero(samples.sums[band]).tolist()
+            live = samples.pointings_in(band)
             for pointing, view in zip(live, sky.mosaic.views(band, live), strict=True):
                 for block, predicted in predictions.batches(band, pointing, view, is_last=False):
                     own = samples.unshared(band, block)

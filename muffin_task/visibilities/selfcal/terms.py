@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from muffin_task.deconvolution.norms import ratio_or_zero
 from muffin_task.operators.jit import kernel
 
 _SWEEPS = 60
@@ -69,7 +70,7 @@ def fit(cells: Cells, is_phase: bool) -> Fit | None:
     if freedom <= 0:
         return None
     left = cells.corrected(free)
-    variance = float(_ratio(_misses(left, is_phase) ** 2, left.powers).sum() / freedom)
+    variance = float(ratio_or_zero(_misses(left, is_phase) ** 2, left.powers).sum() / freedom)
     # Data that have no noise still have their rounding.
     variance = max(variance, _SETTLED**2 * cells.powers.mean())
     pulls = cells.by_antenna(_misses(cells, is_phase), -1 if is_phase else 1)
@@ -92,10 +93,6 @@ def _spread(offsets: np.ndarray, variances: np.ndarray) -> float:
         weights = (variances + spread) ** -2.0
         spread = max(float(np.average(offsets**2 - variances, weights=weights)), 0.0)
     return spread
-
-
-def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
 
 
 def _swept(cells: Cells, is_phase: bool, prior: float, start: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy import ndimage
 from muffin_task.deconvolution.noise import robust_rms
 from muffin_task.formats.regridding import pixels_in
 from muffin_task.sky import convolve_with_beam
-from muffin_task.sky.beam import FWHM_PER_SIGMA
+from muffin_task.sky.beam import FWHM_PER_SIGMA, area_of
 from muffin_task.visibilities.single_dish.dish_file import DishFile
 
 _STEPS_IN_BEAM = 6  # of the grid on which the map is handled
@@ -57,7 +57,7 @@ class Regridder:
             return None
         covariance = self._file.covariance(band)
         beam = covariance / self._step**2
-        area = 2 * np.pi * np.sqrt(np.linalg.det(beam))
+        area = area_of(beam)
 
         def smooth(image: np.ndarray) -> np.ndarray:
             return convolve_with_beam(image, beam) / area

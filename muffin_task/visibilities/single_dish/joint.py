@@ -14,6 +14,7 @@ from muffin_task.deconvolution.result import Result
 from muffin_task.runtime.cold import cold_zeros
 from muffin_task.sky import convolve_with_beam
 from muffin_task.sky.beam_fit import find_peak
+from muffin_task.sky.restoring import gaussian
 from muffin_task.visibilities.single_dish.dish_file import DishFile
 from muffin_task.visibilities.single_dish.dish_image import DishImage, Regridder
 
@@ -118,9 +119,8 @@ class Joint:
 
     def _dish_psf(self, band: int, shape: Sequence[int]) -> np.ndarray:
         _, row, column = self._peaks[band]
-        y, x = np.ogrid[-row : shape[0] - row, -column : shape[1] - column]
         form = np.linalg.inv(self._images[band].covariance)
-        return np.exp(-0.5 * (form[0, 0] * x**2 + 2 * form[0, 1] * x * y + form[1, 1] * y**2))
+        return gaussian(form, np.arange(shape[1]) - column, np.arange(shape[0]) - row)
 
     def _flux_ratio(self, result: Result, psf: np.ndarray) -> tuple[float, float]:
         """Each side's data through the other's PSF show the same sky, at the scales both see."""
