@@ -283,7 +283,7 @@
       <param type="int" name="seed" subparam="true">
         <shortdescription>Seed of the tuning's probe</shortdescription>
         <description>
-          Seed of the random probe that tuning uses.
+          Seed of the made-up noise in the survey, tuning and errors.
         </description>
         <value type="int">0</value>
       </param>

@@ -188,11 +188,11 @@ cabs:
           and for radler 100000.
       threshold:
         dtype: Union[int, float, str]
-        info: CLEAN stops, and no cycle follows, once the band-averaged residual peaks below this. A plain
-          number is in the dirty cube's unit.
+        info: 'CLEAN stops, and no cycle follows, once the residual peaks below this: in the mean of the
+          bands for CLEAN, and in every band for MUFFIN. A plain number is in the dirty cube''s unit.'
       nsigma:
         dtype: float
-        info: A threshold in units of the band-averaged residual's robust rms.
+        info: A threshold in units of that residual's robust rms.
       tol:
         dtype: float
         info: Stop once the model moves by less than this part of its norm in 10 to 25 iterations, and
@@ -264,7 +264,7 @@ cabs:
           change each weight by a tenth.
       seed:
         dtype: int
-        info: Seed of the random probe that tuning uses.
+        info: Seed of the made-up noise in the survey, tuning and errors.
       truth:
         dtype: Union[int, float, str]
         info: The true sky of a simulation. It only adds SNR and WMSE to the history.
@@ -409,11 +409,11 @@ cabs:
           and for radler 100000.
       threshold:
         dtype: Union[int, float, str]
-        info: CLEAN stops, and no cycle follows, once the band-averaged residual peaks below this. A plain
-          number is in the dirty cube's unit.
+        info: 'CLEAN stops, and no cycle follows, once the residual peaks below this: in the mean of the
+          bands for CLEAN, and in every band for MUFFIN. A plain number is in the dirty cube''s unit.'
       nsigma:
         dtype: float
-        info: A threshold in units of the band-averaged residual's robust rms.
+        info: A threshold in units of that residual's robust rms.
       tol:
         dtype: float
         info: Stop once the model moves by less than this part of its norm in 10 to 25 iterations, and
@@ -491,7 +491,7 @@ cabs:
           change each weight by a tenth.
       seed:
         dtype: int
-        info: Seed of the random probe that tuning uses.
+        info: Seed of the made-up noise in the survey, tuning and errors.
       truth:
         dtype: Union[int, float, str]
         info: The true sky of a simulation. It only adds SNR and WMSE to the history.

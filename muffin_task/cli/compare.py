@@ -104,6 +104,7 @@ _LEFT_OUT = (
     "lines",
     "save_mask",
     "save_model",
+    "save_corrected",
     "checkpoint",
     "checkpoint_every",
     "resume",

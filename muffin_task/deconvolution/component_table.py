@@ -9,7 +9,7 @@ SHAPE = ("major", "minor", "angle")
 
 
 def blank_table(count: int, bands: int) -> np.recarray:
-    """A row for each component, as a point in the image with all else NaN; see docs/results.md."""
+    """A row for each component, as a point in the image with all else NaN; see docs/files.md."""
     columns: list[Any] = [(name, float) for name in _PLACES]
     columns += [(name, float, (bands,)) for name in ("flux", "flux_error")]
     columns += [("alpha", float), ("alpha_error", float)]

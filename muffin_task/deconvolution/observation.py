@@ -48,6 +48,17 @@ class Planes(NamedTuple):
 Model = np.ndarray | Planes
 
 
+class Optics(NamedTuple):
+    """A PSF and what has been worked out from it, which a later cycle may use again."""
+
+    psf: Psf
+    traits: PsfTraits
+    responses: Responses
+
+    def is_of(self, psf: Psf) -> bool:
+        return self.psf.planes is psf.planes and np.array_equal(self.psf.peaks, psf.peaks)
+
+
 @dataclass(frozen=True)
 class Observation:
     """In the solver's units every PSF peaks at 1, and the brightest dirty pixel is 1.
@@ -236,7 +247,8 @@ class Observation:
         return residual
 
 
-def observe(cycle: Cycle, task: Task, team: Team) -> Observation:
+def observe(cycle: Cycle, task: Task, team: Team, earlier: Optics | None = None) -> Observation:
+    """``earlier`` is of the same task, and serves again if the PSF is the same array."""
     dirty, psf, share = cycle.residual, cycle.psf, task.share
     refuse_swapped(dirty, psf, share)
     kernel = inspect_psf(psf, share)
@@ -263,8 +275,11 @@ def observe(cycle: Cycle, task: Task, team: Team) -> Observation:
     gaps = share.any([not valid[band].all() for band in live])
     kernel = Psf(psf, kernel.centre, peaks)
     periodic = task.settings.boundary == "periodic"
-    traits = traits_of(kernel, data.shape[1:], data.dtype, share, team)
-    responses = Responses(kernel, periodic, data.dtype, traits.is_even and not periodic)
+    if earlier is None or share.any(not earlier.is_of(kernel)):
+        traits = traits_of(kernel, data.shape[1:], data.dtype, share, team)
+        responses = Responses(kernel, periodic, data.dtype, traits.is_even and not periodic)
+    else:
+        kernel, traits, responses = earlier
     return Observation(
         data, valid if gaps else None, kernel, traits, responses, (whole(data.shape[1:]),),
         flux_unit, share, team, periodic,

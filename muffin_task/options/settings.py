@@ -73,11 +73,12 @@ class Settings:
     threshold: float = option(
         0.0,
         FLUX,
-        "CLEAN stops, and no cycle follows, once the band-averaged residual peaks below this. "
+        "CLEAN stops, and no cycle follows, once the residual peaks below this: in the mean of "
+        "the bands for CLEAN, and in every band for MUFFIN. "
         "A plain number is in the dirty cube's unit.",
     )
     nsigma: float | None = option(
-        None, POSITIVE, "A threshold in units of the band-averaged residual's robust rms."
+        None, POSITIVE, "A threshold in units of that residual's robust rms."
     )
     tol: float = option(
         3e-3,
@@ -173,7 +174,7 @@ class Settings:
         "change each weight by a tenth.",
         _MUFFIN,
     )
-    seed: int = option(0, WHOLE, "Seed of the random probe that tuning uses.")
+    seed: int = option(0, WHOLE, "Seed of the made-up noise in the survey, tuning and errors.")
     truth: ArrayOrFile | None = option(
         None,
         CUBE,

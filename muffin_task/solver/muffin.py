@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from muffin_task.deconvolution.observation import free_pixels, observe
+from muffin_task.deconvolution.observation import Optics, free_pixels, observe
 from muffin_task.deconvolution.overrides import check_overrides
 from muffin_task.deconvolution.protocol import Cycle, Pause, Snapshot, Task
 from muffin_task.deconvolution.result import Result
@@ -29,6 +29,7 @@ class Muffin:
     def __init__(self, task: Task) -> None:
         self._task = task
         self._state: SolverState | None = None
+        self._optics: Optics | None = None
         self._resumed = Snapshot()
         self._guard: MemoryGuard | None = None  # later cycles reuse the memory that the first took
         self._running: tuple[MinorCycle, DataTerms, bool] | None = None  # and whether a retry
@@ -50,7 +51,8 @@ class Muffin:
         settings, share = self._task.settings, self._task.share
         self._guard = self._guard or MemoryGuard(cycle, self._task)
         with Team(share.ranks.threads(settings.threads)) as team:
-            observation = observe(cycle, self._task, team)
+            observation = observe(cycle, self._task, team, self._optics)
+            self._optics = Optics(observation.psf, observation.traits, observation.responses)
             free = free_pixels(observation, settings)
             peaks = np.array([max(plane.max(), -plane.min()) for plane in observation.data], float)
             given = Given(far_sidelobes(observation), peaks, None)

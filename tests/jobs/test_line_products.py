@@ -130,6 +130,19 @@ def test_all_polarisations_are_parted(tmp_path):
     assert np.abs(lines[1:]).max() < 6 * np.median(result.noise)
 
 
+def test_a_run_that_is_stopped_within_a_cycle_is_not_taken_for_another_versions(
+    ms, tmp_path, monkeypatch, caplog
+):
+    options = {**CUBE, "checkpoint": tmp_path / "state", "checkpoint_every": 1}
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr("muffin_task.solver.lines.separation.assemble", die)
+        image(ms, **options)
+    with caplog.at_level("INFO"):
+        assert image(ms, **options, resume=True).line.any()
+    assert "major cycle 1" in caplog.text
+    assert "another version" not in caplog.text
+
+
 def test_a_stopped_run_resumes(ms, tmp_path, monkeypatch):
     options = {**CUBE, "checkpoint": tmp_path / "state", "out": tmp_path / "a"}
     with monkeypatch.context() as patch, pytest.raises(Killed):

@@ -37,5 +37,5 @@ def view_of(fit, residual=None):
     noise = Noise.even(np.ones(observation.bands), observation.shape)
     residual = observation.data if residual is None else residual
     cubes = residual, fit.matched.sharpen(residual)
-    far = far_sidelobes(observation, observation.data[0])
+    far = far_sidelobes(observation)
     return View(fit.matched, *cubes, noise, np.full(observation.bands, 1e-9), far)

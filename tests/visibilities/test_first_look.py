@@ -131,6 +131,13 @@ def test_flagged_baselines_do_not_set_the_pixels(tmp_path):
     assert chosen(ms, imsize=64).cell == pytest.approx(cell, rel=0.1)
 
 
+def test_lines_get_one_band_if_the_image_alone_is_too_large(tmp_path, monkeypatch):
+    monkeypatch.setattr(first_look, "MOST_VOXELS", 1)
+    for number, frequencies in enumerate((WIDE, NARROW)):
+        ms = set_with(tmp_path / f"{number}.ms", frequencies, 20, 1.0)
+        assert len(image(ms, nmajor=0, lines=True, **GRID).frequencies) == 1
+
+
 def test_flagged_channels_make_no_bands(tmp_path):
     ms = set_with(tmp_path / "a.ms", WIDE, 20, 0.0)
     flag(ms, np.s_[:, 5:20])
