@@ -53,6 +53,13 @@ def _turn_to(pages: mmap.mmap) -> None:
         each.madvise(mmap.MADV_DONTNEED)
 
 
+def release_bands() -> None:
+    """For a loop over bands that were all taken beforehand."""
+    for known in tuple(_by_use):
+        if (pages := known()) is not None:
+            pages.madvise(mmap.MADV_DONTNEED)
+
+
 def resident(size: float) -> float:
     """The bytes in memory of a cold cube of that size, but for the bands in use."""
     return size * (size < LARGE)

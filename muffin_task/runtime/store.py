@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from muffin_task.errors import InputError
+from muffin_task.runtime.cold import release_bands
 from muffin_task.runtime.disk import check_shared, flush_file, flush_folder
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.state import ByBand, State
@@ -237,4 +238,5 @@ def _write_archive(path: Path, arrays: dict[str, np.ndarray]) -> None:
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
+            release_bands()
     flush_file(path)

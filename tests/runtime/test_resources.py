@@ -80,7 +80,9 @@ def test_only_the_cold_cubes_in_use_hold_memory(monkeypatch):
     for cube in cubes:
         cube[0] = plane
     assert psutil.Process().memory_info().rss - before < 4 * plane.nbytes
-    assert all(cube[0].all() for cube in cubes)
+    assert all(band.all() for band in [cube[0] for cube in cubes])
+    cold.release_bands()
+    assert psutil.Process().memory_info().rss - before < 2 * plane.nbytes
 
 
 def test_threads_rest_after_tasks_that_gained_nothing(monkeypatch):

@@ -1,5 +1,7 @@
 """Sources between pixels, whose dirty images come from exact Fourier sums."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.runtime.progress import ignore_progress
 from muffin_task.runtime.share import Share
 from muffin_task.sky.components import Components
+from muffin_task.solver.detection.component_search import ComponentSearch
 from muffin_task.solver.muffin import Muffin
 from tests.simulated import (
     centre_part,
@@ -59,6 +62,23 @@ def test_positions_fluxes_and_indices_lie_within_their_errors():
         ("alpha", truth[:, 3]),
     ]:
         assert 0.6 < np.sqrt(np.mean(((found[name] - true) / found[f"{name}_error"]) ** 2)) < 1.6
+
+
+def test_a_search_among_many_ends_early_but_not_while_faint_peaks_wait(monkeypatch):
+    places = 10 + 19 * np.indices((5, 5)).reshape(2, -1).T + 0.3
+    fluxes = np.geomspace(1, 8 * NOISE, 25)
+    sources = [(*place, flux, 0, 0) for place, flux in zip(places, fluxes, strict=True)]
+    data = observe_sources(sources, NOISE, size=96)
+    proposal = ComponentSearch._proposal
+
+    def turns(few):
+        monkeypatch.setattr("muffin_task.solver.detection.component_search._FEW", few)
+        with mock.patch.object(ComponentSearch, "_proposal", autospec=True) as counted:
+            counted.side_effect = proposal
+            assert len(solve(data).components) == 25
+        return counted.call_count
+
+    assert turns(100) < turns(0)
 
 
 def test_a_core_on_lobes_leaves_the_lobes_alone(core_on_lobes):

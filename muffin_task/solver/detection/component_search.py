@@ -19,6 +19,7 @@ from muffin_task.solver.detection.view import View
 
 _MOST_TURNS = 40
 _QUIETER = 0.5  # a fit that lowers the noise so much was only as fine as that noise asked
+_FEW = 0.01  # of the sources, as for a round of the survey
 _KEPT = 0.7  # of the threshold, so that a source near it does not come and go
 
 
@@ -49,13 +50,15 @@ class ComponentSearch:
         seen = set()
         for _ in range(_MOST_TURNS * (not self.fit.is_pinned)):
             known = found.left.components
-            if (census := (len(known), known.is_gaussian.sum())) in seen:
+            if _census(known) in seen:
                 break
-            seen.add(census)
+            seen.add(_census(known))
             if (start := self._proposal(known, found.view)) is None:
                 break
             found = self.refit(found, start)
             self.count_turn()
+            if _is_exhausted(known, start[np.arange(len(known), len(start))], found):
+                break
         return found
 
     def is_lumpy(self, left: Left) -> np.ndarray:
@@ -174,6 +177,22 @@ class ComponentSearch:
         is_worst = np.zeros(len(components), bool)
         is_worst[order[np.unique(labels[order], return_index=True)[1]]] = True
         return np.where(is_worst, blended, alone) > _KEPT
+
+
+def _census(components: Components) -> tuple[int, int]:
+    return len(components), int(components.is_gaussian.sum())
+
+
+def _is_exhausted(known: Components, added: Components, found: Fitted) -> bool:
+    """Whether a turn has changed few of many sources, and no fainter peak was waiting behind them.
+
+    Among thousands, some near the threshold come or go in every turn.
+    """
+    change = np.abs(np.subtract(_census(found.left.components), _census(known))).sum()
+    if change >= _FEW * len(known):
+        return False
+    scores = _scores(added, np.ones(added.fluxes.shape), np.full(len(added), -np.inf), found.view)
+    return bool(np.all(SIDELOBES * scores < 1))
 
 
 def _scores(

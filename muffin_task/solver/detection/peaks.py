@@ -6,6 +6,7 @@ import numpy as np
 from scipy import spatial
 
 from muffin_task.operators.smoothing import lowest_near
+from muffin_task.runtime.cold import release_bands
 from muffin_task.sky.components import Components
 from muffin_task.solver.components.matched_filter import NEIGHBOURHOOD
 from muffin_task.solver.detection.view import Image, Run, View
@@ -25,6 +26,7 @@ def sharp_peaks(view: View, where: np.ndarray, lowest: np.ndarray, sidelobes: fl
     own_scatter = view.own_scatter()
 
     def search(mean: tuple[Run, np.ndarray, Image | None]) -> list[Any]:
+        release_bands()
         run, image, rims = mean
         allowed = where if rims is None else where & (rims() == 0)
         limit = run.limit(view.trials)
