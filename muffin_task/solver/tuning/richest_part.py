@@ -16,7 +16,7 @@ from muffin_task.solver.data_terms.patch import Patch
 # Tuning holds six copies of the solver's state, so its part is kept to about this size.
 # With half as many voxels, the fluxes of a mosaic came out over 3% high.
 _TUNING_VOXELS = 1 << 17
-_LEAST_SIDE = 64  # on which the longest wavelet still has two levels
+_LEAST_SIDE = 96  # with 64, the reference cubes lost 1 to 1.5 dB
 _LEAST_SAMPLES = 75  # beams in all bands; half of what the typical weights count for
 _WORTHWHILE = 1.5  # the whole cube is used unless it is this much larger
 
