@@ -13,6 +13,8 @@ from benchmarks.common import SHARED, heading, row, synthetic, timed
 from muffin_task import deconvolve
 from muffin_task.operators.dictionary import Dictionary
 from muffin_task.operators.duals import DualStep
+from muffin_task.operators.fourier import FourierGrid
+from muffin_task.operators.padded_grid import PaddedGrid
 from muffin_task.options.settings import DAUBECHIES
 
 WARM_UP = 10
@@ -58,12 +60,26 @@ def wavelets() -> None:
         row(name, f"{seconds / size**2 * 1e9:.0f}")
 
 
+def convolutions() -> None:
+    """Linear, by a PSF of twice the size, in single precision."""
+    heading("Image", "Our FFTs, ns for each pixel", "ducc0's")
+    for size in (256, 2048):
+        image = np.random.default_rng(0).random((size, size), np.float32)
+        grids = (kind((2 * size, 2 * size), image.dtype) for kind in (PaddedGrid, FourierGrid))
+        calls = (
+            partial(grid.filter, image, np.ones(grid.spectrum_shape, image.dtype), 0 * image)
+            for grid in grids
+        )
+        row(f"{size}²", *(f"{least_seconds(call) / size**2 * 1e9:.1f}" for call in calls))
+
+
 def least_seconds(function: Callable[[], object]) -> float:
     return min(timed(function)[1] for _ in range(30))
 
 
 def main() -> None:
     wavelets()
+    convolutions()
     plain = runpy.run_path(str(SHARED / "tools/plain_iteration.py"))["nanoseconds_per_voxel"](
         256, 32
     )
