@@ -17,7 +17,7 @@ from muffin_task.solver.detection.uptake import UptakeProbe
 from muffin_task.solver.iteration.step_sizes import AdaptiveSteps
 from muffin_task.solver.state import empty_sky
 from tests.simulated import galaxy, observe, observe_sources
-from tests.solver.observations import component_fit, observation_of
+from tests.solver.observations import component_fit, observation_of, view_of
 
 QUICK = {"tuning": "none", "threads": 1}
 NOISE = 1e-3
@@ -96,3 +96,16 @@ def test_the_coarse_fit_starts_again_on_another_atlas():
         support = Tiled.of(outline[None], empty.tiling)
         model = coarse.run(empty, left, support, noise, False, lambda _: None).model
         assert model.plane(0).sum() * observation.flux_unit == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("bands", "shared", "is_uneven"), [(256, 0.3, False), (256, 1, True), (8, 1.5, True)]
+)
+def test_what_the_priors_leave_in_many_bands_is_not_taken_for_errors(bands, shared, is_uneven):
+    """``shared`` is the part of a band's noise that all bands have in one place."""
+    rng = np.random.default_rng(0)
+    data = observe(galaxy(1, (96, 96)), 0.0)
+    data = data._replace(dirty=rng.normal(size=(bands, 96, 96)), psf=data.psf.repeat(bands, 0))
+    data.dirty[:, 10:45, 10:45] += shared * rng.normal(size=(35, 35))
+    unevenness = view_of(component_fit(data)).unevenness()
+    assert (unevenness.samples.max() > 1) == is_uneven

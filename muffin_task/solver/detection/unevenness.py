@@ -10,7 +10,10 @@ from muffin_task.operators.tiling import Tiling
 # The errors are streaks, which average down less than noise does. At the scales of several beams,
 # on which the priors act, those of antenna gains were measured at 2 to 3 times their sharp level.
 _STREAKINESS = 3.0
-_ORDINARY = 2.0  # chance, and what the priors leave of bright knots, stay below this ratio
+_CHANCE = 2.0  # the ratios of noise alone stay below this
+# What the priors leave of bright emission is the same in all bands, and so does not average down.
+# It was measured at 0.3 of one band's noise.
+_BIAS = 0.4
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,9 @@ class Unevenness:
         return cls(np.ones((1, 1), np.float32), 1)
 
     @classmethod
-    def of(cls, ratios: np.ndarray, step: int) -> "Unevenness":
-        """From the ratios in the sharp image."""
-        if not ratios.max() > _ORDINARY:
+    def of(cls, ratios: np.ndarray, step: int, band_noise: float) -> "Unevenness":
+        """From the ratios in the sharp mean of the bands. ``band_noise`` is in the same unit."""
+        if not ratios.max() > max(_CHANCE, _BIAS * band_noise):
             return cls.none()
         return cls((1 + _STREAKINESS * np.maximum(ratios - 1, 0)).astype(np.float32), step)
 

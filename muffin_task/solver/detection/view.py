@@ -212,7 +212,9 @@ class View:
         """From the mean of the bands, in which errors that they share stand out most."""
         run = self.all_bands
         local = self.local_noise(run, self.mean_sharp)
-        return Unevenness.of(local.samples / run.noise(self.band_noise), local.step)
+        noise = run.noise(self.band_noise)
+        band_noise = float(np.nanmedian(self.band_noise))
+        return Unevenness.of(local.samples / noise, local.step, band_noise / noise)
 
     def least_noise(self, run: Run, sharp: np.ndarray) -> float:
         """The local noise is nowhere lower. A fit can take more from a mean than from its bands."""
