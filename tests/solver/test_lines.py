@@ -109,7 +109,6 @@ def test_flagged_bands_and_blanks_leave_both_parts_whole():
 
 @pytest.mark.mpi
 def test_ranks_part_emission_and_absorption_alike():
-    """Their sums over the bands differ by rounding."""
     pytest.importorskip("mpi4py")
     sky = disc() * (1 - 0.6 * profile(16, 1.2)) + cloud()
     alone, shared = (parted(sky, ranks=n, threads=1, niter=30)[0] for n in (1, 3))

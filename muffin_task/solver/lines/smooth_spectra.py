@@ -125,7 +125,9 @@ class _Fit:
             self._weights[band] = self._plain[band] / (1 + heights**2) ** 2
 
     def _solve(self, weights: np.ndarray, count: int) -> None:
-        terms, shape = self._terms[:, :count], self._cube.shape[1:]
+        # In double precision, so that the sums do not depend on how the bands are shared.
+        terms = self._terms[:, :count].astype(float)
+        shape = self._cube.shape[1:]
         rows, columns = np.triu_indices(count)
         sums = np.concatenate(
             [
