@@ -32,7 +32,7 @@ def aligned(allocate: Callable[..., np.ndarray], size: int, dtype: np.dtype) -> 
     return buffer[start : start + size]
 
 
-def round_up(size: int, multiple: int = LANES) -> int:
+def round_up(size: int, multiple: int) -> int:
     return -(-size // multiple) * multiple
 
 

@@ -50,9 +50,10 @@ class ComponentSearch:
         seen = set()
         for _ in range(_MOST_TURNS * (not self.fit.is_pinned)):
             known = found.left.components
-            if _census(known) in seen:
+            census = _census(known)
+            if census in seen:
                 break
-            seen.add(_census(known))
+            seen.add(census)
             if (start := self._proposal(known, found.view)) is None:
                 break
             found = self.refit(found, start)
