@@ -170,6 +170,17 @@ def times_i(typer: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def conjugate(typer: Any, vector: Any) -> Any:
+    """Of complex numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = [*range(HALF), *range(LANES + HALF, 2 * LANES)]
+        return _shuffle(builder, args[0], builder.fneg(args[0]), lanes)
+
+    return vector(vector), generate
+
+
+@intrinsic
 def load_half(typer: Any, array: Any, index: Any) -> Any:
     """``array.flat[index : index + HALF]``, in both halves."""
 

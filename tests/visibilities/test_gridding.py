@@ -18,7 +18,7 @@ def baselines(depth):
     return np.random.default_rng(0).uniform(-1, 1, (400, 3)) * [2000, 2000, depth]
 
 
-@pytest.mark.parametrize("depth", [0, 30, 3e3, 1e4, 3e4, 3e5])  # from flat to w-gridding
+@pytest.mark.parametrize("depth", [0, 30, 3e3, 3e4, 2e5, 8e5, 2e6])  # from flat to w-gridding
 @pytest.mark.parametrize(("dtype", "slack"), [("f4", 1), ("f4", 100), ("f8", 1)])
 @pytest.mark.parametrize(
     ("shape", "origin"), [(WHOLE, (0, 0)), ((9, 20), (38, 2)), ((1, 1), (3, 4))]
@@ -33,6 +33,43 @@ def test_both_directions_keep_their_accuracy(depth, dtype, slack, shape, origin)
     assert np.sqrt(np.mean(np.abs(error) ** 2)) < allowed * np.linalg.norm(image)
     error = gridder.image(uvw, values, slack).ravel() - (values @ matrix.conj()).real
     assert np.sqrt(np.mean(error**2)) < allowed * np.linalg.norm(values)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_channels_and_odd_shapes_give_the_fourier_sum_in_every_pixel(seed):
+    """The longest baselines have several turns in a pixel, and so wrap round the grid."""
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.integers(1, 100, 2).tolist())
+    gridder = Gridder(shape, CELL, np.dtype("f4"), origin=(3, -20), whole=WHOLE)
+    uvw = baselines(1e4)[:100] * [*10 ** rng.uniform(-2, 1, 2), 1]
+    uvw[:3, :2] = [[0, 0], [-1e-20, 0.5 / CELL], [0.5 / CELL, -0.5 / CELL]]
+    per_metre = np.array([0.8, 1.0, 1.3])
+    y, x = np.indices(shape).reshape(2, -1) + np.reshape(gridder.origin, (2, 1))
+    matrix = fringes((uvw[:, None] * per_metre[:, None]).reshape(-1, 3), y, x)
+    image, values = rng.normal(size=shape), np.exp(2j * np.pi * rng.random((len(uvw), 3)))
+    error = gridder.predict(uvw, image, 1, per_metre).ravel() - matrix @ image.ravel()
+    assert np.abs(error).max() < 5 * gridder.accuracy * np.linalg.norm(image)
+    found = gridder.image(uvw, values, 1, per_metre)
+    error = found.ravel() - (values.ravel() @ matrix.conj()).real
+    assert np.abs(error).max() < 5 * gridder.accuracy * np.linalg.norm(values)
+
+
+@pytest.mark.parametrize("depth", [0, 2e6])
+@pytest.mark.parametrize("slack", [100, 1e4])
+def test_a_source_beyond_the_image_does_not_alias_into_it_however_rough_the_gridding(depth, slack):
+    uvw, gridder = baselines(depth), Gridder(WHOLE, CELL, np.dtype("f4"))
+    matrix = fringes(uvw, *np.indices(WHOLE).reshape(2, -1))
+    for values in fringes(uvw, np.full(60, 30), np.arange(41, 101)).T / len(uvw):
+        error = gridder.image(uvw, values, slack).ravel() - (values @ matrix.conj()).real
+        assert np.abs(error).max() < 2e-4
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_baseline_that_is_not_finite_is_refused(value):
+    uvw = baselines(30)
+    uvw[7, 0] = value
+    with pytest.raises(ValueError, match="not finite"):
+        Gridder(WHOLE, CELL, np.dtype("f4")).image(uvw, np.ones(len(uvw)))
 
 
 def test_the_direct_sum_is_good_to_single_precision():
