@@ -1,7 +1,7 @@
 """Means over bands, of terms that are rounded to whole steps far below the noise.
 
 Such sums are exact in any order, and so the same on any number of ranks. Where there is only noise
-they are small whole numbers, which cross between ranks in two bytes.
+they are small whole numbers, which cross between ranks in twelve bits.
 """
 
 from collections.abc import Iterable, Sequence
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from muffin_task.deconvolution.norms import finite_part
 from muffin_task.operators.jit import kernel
 from muffin_task.runtime.share import Share
 from muffin_task.runtime.team import by_rows
@@ -24,6 +25,12 @@ def rounded_sum(
     """Of every rank's terms. ``noise`` is about that of the sum."""
     step = noise / _STEPS
     return step * share.add((np.rint(term / step) for term in terms), shape)
+
+
+def rounded_mean(share: Share, cube: np.ndarray, weights: np.ndarray, noise: float) -> np.ndarray:
+    """With this rank's ``weights``. What is not finite counts as zero."""
+    terms = (float(weights[band]) * finite_part(cube[band]) for band in np.flatnonzero(weights))
+    return rounded_sum(share, terms, cube.shape[1:], noise)
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from muffin_task.deconvolution.norms import band_mean, finite_part, weighted_sum
 from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.psf_checks import beam_width, inspect_psf
 from muffin_task.deconvolution.result import Result
+from muffin_task.deconvolution.rounded_means import rounded_mean
 from muffin_task.runtime.progress import quietly
 
 logger = logging.getLogger(__name__)
@@ -101,10 +102,10 @@ def judge(
 
 def _mean_of(task: Task, result: Result, counted: np.ndarray) -> _Mean:
     weights = noise_weights(result.noise, counted)
-    residual = weighted_sum(task.share, result.residual, weights[task.share.slice])
-    mean = _Mean(weights, residual, level_of(residual))
+    expected = float(np.linalg.norm(weights[counted] * result.noise[counted]))
+    residual = rounded_mean(task.share, result.residual, weights[task.share.slice], expected)
     # Where the fit has taken the noise out of the residual, that of the bands still tells it.
-    return mean._replace(noise=max(mean.noise, mean.noise_of(result.noise)))
+    return _Mean(weights, residual, max(level_of(residual), expected))
 
 
 def _blemishes(

@@ -10,10 +10,10 @@ from numpy.lib import recfunctions
 from muffin_task.deconvolution.blemishes import level_of
 from muffin_task.deconvolution.component_table import fit_indices
 from muffin_task.deconvolution.noise import noise_weights
-from muffin_task.deconvolution.norms import finite_part
+from muffin_task.deconvolution.norms import ratio_or_zero
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import Result
-from muffin_task.deconvolution.rounded_means import rounded_sum
+from muffin_task.deconvolution.rounded_means import rounded_mean
 from muffin_task.deconvolution.tabulated_sky import components_of
 from muffin_task.jobs.line_images import LineImages, line_images
 from muffin_task.sky import (
@@ -124,13 +124,9 @@ def _log_figures(task: Task, plane: Plane, pixel_matrix: np.ndarray | None) -> N
     weights = noise_weights(levels, counted)
     own = weights[share.slice]
     least = float(np.linalg.norm(weights[counted] * levels[counted]))
-
-    def mean(cube: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        terms = (float(factors[band]) * finite_part(cube[band]) for band in np.flatnonzero(own))
-        return rounded_sum(share, terms, cube.shape[1:], least)
-
-    peak = np.abs(mean(plane.image, own)).max()
-    noise = max(level_of(mean(result.residual, own / plane.psf_peaks)), least)
+    peak = np.abs(rounded_mean(share, plane.image, own, least)).max()
+    residual = rounded_mean(share, result.residual, ratio_or_zero(own, plane.psf_peaks), least)
+    noise = max(level_of(residual), least)
     beam = beams[len(beams) // 2]
     logger.info(
         "beam %.3g × %.3g %s at %.0f°%s",

@@ -71,7 +71,7 @@ def test_a_run_resumes_on_another_number_of_ranks(on_ranks, serial):
 
 
 @pytest.mark.mpi
-def test_a_sum_reaches_just_the_ranks_among_which_it_is_made_in_two_bytes_a_pixel(on_ranks):
+def test_a_sum_reaches_just_the_ranks_among_which_it_is_made_in_twelve_bits_a_pixel(on_ranks):
     found = on_ranks(5, "sums")
     for first, last in found[0]:
         expected = sum(map(steps_of, range(first, last + 1)))
@@ -79,14 +79,15 @@ def test_a_sum_reaches_just_the_ranks_among_which_it_is_made_in_two_bytes_a_pixe
         for total in totals[first : last + 1]:
             np.testing.assert_array_equal(total, expected)
         assert not any(sent[:first] + sent[last + 1 :])
-        assert sum(sent) == pytest.approx(2 * (last - first) * 2 * expected.size, rel=0.02)
+        assert sum(sent) == pytest.approx(2 * (last - first) * 1.5 * expected.size, rel=0.02)
 
 
 @pytest.mark.parametrize(
     ("values", "most_bytes"),
     [
         (np.random.default_rng(0).normal(size=(40, 50)), 8),
-        (steps_of(0), 2.1),
+        (steps_of(0), 1.6),
+        (np.arange(-2050, 2051, dtype=np.float32), 1.6),
         (np.where(np.eye(200), np.nan, 0), 0.1),
         (np.r_[np.arange(-40_000.0, 40_000), np.inf, np.nan, 0.5], 5),
         (np.empty((0, 3)), 0),
