@@ -20,6 +20,7 @@ from muffin_task.deconvolution.mending import (
     is_misled,
     is_rough,
     is_unsteady,
+    was_mended,
 )
 from muffin_task.deconvolution.misfit import Audit
 from muffin_task.deconvolution.norms import finite_part, mean_flux
@@ -83,7 +84,8 @@ def run_major_loop(
         if is_below_threshold(task, cycle):
             result = replace(result, stop_reason="threshold")
         elif len(result.cycles) >= nmajor:
-            warnings = result.warnings + [UNSETTLED] * _has_new_gains(mending)
+            is_unsettled = solves_gains and was_mended(result.cycles)
+            warnings = result.warnings + [UNSETTLED] * is_unsettled
             result = replace(result, stop_reason="nmajor", warnings=warnings)
         else:
             if is_misled(result.cycles):

@@ -61,6 +61,11 @@ def is_rough(cycles: Sequence[dict[str, Any]], stop_reason: str) -> bool:
     return not cycles and stop_reason == "deferred"
 
 
+def was_mended(cycles: Sequence[dict[str, Any]]) -> bool:
+    """Whether the data changed so much after the last model that another is due."""
+    return bool(cycles and cycles[-1].get("mended", 0) > 0)
+
+
 def is_misled(cycles: Sequence[dict[str, Any]]) -> bool:
     """Whether the last model went deep into faults that have been mended since."""
     last = cycles[-1] if cycles else {}

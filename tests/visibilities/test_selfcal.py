@@ -271,6 +271,12 @@ def test_a_save_that_is_stopped_leaves_no_column(own_copy, monkeypatch):
         assert main.colnames() == before
 
 
+def test_gains_that_settle_in_the_last_cycle_draw_no_warning(spoilt):
+    result = imaged(spoilt[2], selfcal=True, nmajor=3)
+    assert (result.stop_reason, result.warnings) == ("nmajor", [])
+    assert result.thermal_ratio < 1.1
+
+
 def test_ms_mfs_can_use_it_too(spoilt):
     on, off = (imaged(spoilt[2], deconvolver="msmfs", selfcal=on, nmajor=5) for on in (True, False))
     assert on.residual.std() < 0.2 * off.residual.std()
