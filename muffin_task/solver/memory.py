@@ -56,7 +56,9 @@ def estimate_memory(
     solving = on_atlas(settings.bases, len(settings.tuned))
     kept = sum(resident(n * bands * image) for n in _COLD[:2])
     kept += bands * image * sum(cube is not None for cube in (settings.start_model, settings.truth))
-    kept += _LINES * bands * image * settings.lines
+    if settings.lines:
+        # Emission and absorption each have a solver, with PSF spectra of its own.
+        kept += _LINES * bands * image + 2 * resident(_COLD[1] * bands * image)
     if not is_periodic and min(psf_shape[1] - 2 * height, psf_shape[2] - 2 * width) < -1:
         kept += (
             _COMPLETION
