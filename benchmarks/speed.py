@@ -5,9 +5,12 @@ import runpy
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
+from ducc0.wgridder import ms2dirty
+from scipy.constants import speed_of_light
 
 from benchmarks.common import SHARED, heading, row, synthetic, timed
 from muffin_task import deconvolve
@@ -16,6 +19,7 @@ from muffin_task.operators.duals import DualStep
 from muffin_task.operators.fourier import FourierGrid
 from muffin_task.operators.padded_grid import PaddedGrid
 from muffin_task.options.settings import DAUBECHIES
+from muffin_task.visibilities.fourier.gridding import ARCSEC, Gridder
 
 WARM_UP = 10
 
@@ -73,13 +77,32 @@ def convolutions() -> None:
         row(f"{size}²", *(f"{least_seconds(call) / size**2 * 1e9:.1f}" for call in calls))
 
 
-def least_seconds(function: Callable[[], object]) -> float:
-    return min(timed(function)[1] for _ in range(30))
+def gridding() -> None:
+    """400,000 samples of a centrally condensed array, to 1 part in 10⁵."""
+    heading("Image", "Field", "w term", "Our gridder, ms", "ducc0's")
+    random = np.random.default_rng(0)
+    cell = 2 * ARCSEC
+    uvw = random.laplace(size=(400_000, 3)) * 0.03 / cell
+    values = np.ones((len(uvw), 1), np.complex64)
+    for size, has_w in product((512, 2048), (False, True)):
+        baselines = uvw * [1, 1, 0.5 * has_w]
+        ours = partial(Gridder((size, size), cell, np.dtype("float32")).image, baselines, values)
+        theirs = partial(
+            ms2dirty, baselines, np.array([speed_of_light]), values, None,
+            size, size, cell, cell, 0, 0, 1e-5, has_w, 1,
+        )  # fmt: skip
+        times = (f"{1e3 * least_seconds(call, 5):.0f}" for call in (ours, theirs))
+        row(f"{size}²", f"{np.degrees(size * cell):.1f}°", "Yes" if has_w else "No", *times)
+
+
+def least_seconds(function: Callable[[], object], runs: int = 30) -> float:
+    return min(timed(function)[1] for _ in range(runs))
 
 
 def main() -> None:
     wavelets()
     convolutions()
+    gridding()
     plain = runpy.run_path(str(SHARED / "tools/plain_iteration.py"))["nanoseconds_per_voxel"](
         256, 32
     )

@@ -1,4 +1,4 @@
-"""Gridding in single precision, two to four times as fast as a general library's.
+"""Gridding in single precision, several times as fast as a general library's.
 
 The FFTs are those of `butterflies`, on the half plane and only as far out as the samples reach.
 The image is held as tiles of `LANES` columns, whose halves go through one complex FFT as its real

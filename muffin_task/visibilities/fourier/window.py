@@ -24,7 +24,8 @@ class Window(NamedTuple):
     def transform(self, turns: np.ndarray) -> np.ndarray:
         """By how much it dims a pixel that is this part of the grid's field from the centre."""
         root = np.sqrt(self.beta**2 - (np.pi * TAPS * turns) ** 2)
-        return TAPS * np.sinh(root) / root / np.i0(self.beta)
+        interpolation = np.sinc(turns / STEPS) ** 2
+        return TAPS * np.sinh(root) / root / np.i0(self.beta) * interpolation
 
 
 def window_for(error: float) -> Window:
