@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from muffin_task.operators.jit import kernel
-
 _SAMPLING = 61  # the form is chosen on every so many values
 _TWELVE_BITS = 1 << 11  # they hold the whole numbers of a smaller size
 
@@ -13,14 +11,14 @@ _TWELVE_BITS = 1 << 11  # they hold the whole numbers of a smaller size
 class Packed(NamedTuple):
     """All values in a short type, or none if they are mostly zero, and those that it gets wrong."""
 
-    bulk: np.ndarray  # as bytes, three of them hold two values
+    bulk: np.ndarray  # if bytes, the values' low ones, and then their high halves in pairs
     places: np.ndarray
     exceptions: np.ndarray
 
     def add_to(self, total: np.ndarray) -> None:
         flat = total.reshape(-1)
         if self.bulk.dtype == np.uint8:
-            _add_pairs(self.bulk, flat)
+            flat += _from_twelve_bits(self.bulk, len(flat))
         elif len(self.bulk):
             flat += self.bulk
         flat[self.places] += self.exceptions
@@ -58,23 +56,16 @@ def _as_sixteen_bits(values: np.ndarray, limit: int = (1 << 15) - 1) -> Packed:
 
 def _as_twelve_bits(values: np.ndarray) -> Packed:
     packed = _as_sixteen_bits(values, _TWELVE_BITS)
-    return packed._replace(bulk=_in_pairs(packed.bulk))
+    unsigned = packed.bulk + np.int16(_TWELVE_BITS)
+    first, second = np.array_split((unsigned >> 8).astype(np.uint8), 2)
+    first[: len(second)] |= second << 4
+    return packed._replace(bulk=np.concatenate([unsigned.astype(np.uint8), first]))
 
 
-@kernel
-def _in_pairs(numbers: np.ndarray) -> np.ndarray:
-    pairs = np.empty(3 * ((len(numbers) + 1) // 2), np.uint8)
-    for pair in range(len(pairs) // 3):
-        first = numbers[2 * pair] + _TWELVE_BITS
-        second = numbers[min(2 * pair + 1, len(numbers) - 1)] + _TWELVE_BITS
-        for byte in range(3):
-            pairs[3 * pair + byte] = (first | second << 12) >> 8 * byte & 255
-    return pairs
-
-
-@kernel
-def _add_pairs(pairs: np.ndarray, total: np.ndarray) -> None:
-    for index in range(len(total)):
-        at = index + index // 2
-        bits = np.intp(pairs[at]) | np.intp(pairs[at + 1]) << 8
-        total[index] += (bits >> 4 * (index % 2) & 4095) - _TWELVE_BITS
+def _from_twelve_bits(bulk: np.ndarray, count: int) -> np.ndarray:
+    low, pairs = bulk[:count], bulk[count:]
+    numbers = np.concatenate([pairs & 15, pairs >> 4], dtype=np.int16)[:count]
+    numbers <<= 8
+    numbers |= low
+    numbers -= _TWELVE_BITS
+    return numbers
