@@ -64,6 +64,13 @@ def test_a_source_beyond_the_image_does_not_alias_into_it_however_rough_the_grid
         assert np.abs(error).max() < 2e-4
 
 
+@pytest.mark.parametrize("turns", [1e-3, 3e-2])
+def test_a_million_samples_in_a_dense_core_lose_nothing_to_rounding(turns):
+    uvw = np.random.default_rng(0).laplace(size=(1 << 20, 3)) * [turns / CELL, turns / CELL, 0]
+    psf = Gridder((128, 128), CELL, np.dtype("f4")).image(uvw, np.full(len(uvw), 1 / len(uvw)))
+    assert psf[64, 64] == pytest.approx(1, abs=1e-5)
+
+
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_a_baseline_that_is_not_finite_is_refused(value):
     uvw = baselines(30)

@@ -61,29 +61,52 @@ def _weight(weights: np.ndarray, angle: float) -> np.float32:
     return lower + np.float32(place - below) * (upper - lower)
 
 
+@inlined
+def _footprint(
+    pitch: int,
+    taps: np.ndarray,
+    places: Places,
+    term: Term,
+    row: int,
+    channel: int,
+    along_x: np.ndarray,
+) -> tuple[int, Any, np.float32]:
+    """A sample's first number in the cells, its window along y, and its sign.
+
+    ``along_x`` receives the window along x, times the term's weight.
+    """
+    y, x, angle, sign = _locate(places, row, channel)
+    left, along_y = _taps_at(taps, y)
+    top, heights = _taps_at(taps, x)
+    store_real(along_x, 0, scale(_weight(term.weights, angle), heights))
+    return top * pitch + 2 * left, along_y, np.float32(sign)
+
+
 @kernel
 def spread(
-    cells: np.ndarray, taps: np.ndarray, places: Places, term: Term, values: np.ndarray
+    start: int,
+    stop: int,
+    cells: np.ndarray,
+    taps: np.ndarray,
+    places: Places,
+    term: Term,
+    values: np.ndarray,
 ) -> None:
-    """Add the values to the cells."""
+    """Add the values of those rows to the cells."""
     pitch = cells.shape[1]
     along_x = np.empty(HALF, np.float32)
     units = np.empty(HALF, np.complex64)
     units[:TAPS] = term.turn
     units[TAPS:] = 1j * term.turn
     one, i = load_half(units.view(np.float32), 0), load_half(units.view(np.float32), HALF)
-    for row in range(len(values)):
+    for row in range(start, stop):
         if abs(places.rows[row, 2]) * places.per_metre[-1] < term.least:
             continue
         for channel in range(values.shape[1]):
-            y, x, angle, sign = _locate(places, row, channel)
-            left, along_y = _taps_at(taps, y)
-            top, heights = _taps_at(taps, x)
-            store_real(along_x, 0, scale(_weight(term.weights, angle), heights))
+            at, along_y, sign = _footprint(pitch, taps, places, term, row, channel, along_x)
             value = values[row, channel]
-            turned = multiply_add(value.real, one, scale(np.float32(sign) * value.imag, i))
+            turned = multiply_add(value.real, one, scale(sign * value.imag, i))
             line = multiply(turned, along_y)
-            at = top * pitch + 2 * left
             for tap in range(TAPS):
                 store_real(cells, at, multiply_add(along_x[2 * tap], line, load_half(cells, at)))
                 at += pitch
@@ -108,12 +131,8 @@ def gather(
         if abs(places.rows[row, 2]) * places.per_metre[-1] < term.least:
             continue
         for channel in range(values.shape[1]):
-            y, x, angle, sign = _locate(places, row, channel)
-            left, along_y = _taps_at(taps, y)
-            top, heights = _taps_at(taps, x)
-            store_real(along_x, 0, scale(_weight(term.weights, angle), heights))
+            at, along_y, sign = _footprint(pitch, taps, places, term, row, channel, along_x)
             line = zeros(cells)
-            at = top * pitch + 2 * left
             for tap in range(TAPS):
                 line = multiply_add(along_x[2 * tap], load_half(cells, at), line)
                 at += pitch
@@ -123,4 +142,4 @@ def gather(
                 real += sums[2 * tap]
                 imaginary += sums[2 * tap + 1]
             value = turn * complex(real, imaginary)
-            values[row, channel] += complex(value.real, -np.float32(sign) * value.imag)
+            values[row, channel] += complex(value.real, -sign * value.imag)

@@ -39,6 +39,7 @@ from muffin_task.visibilities.fourier.spreading import Places, gather, spread
 from muffin_task.visibilities.fourier.w_terms import Term
 from muffin_task.visibilities.fourier.window import BEFORE, TAPS, Window
 
+_LEAST_RUN = 1 << 14  # samples
 _SINGLE = np.dtype(np.float32)
 _scratch = Scratch()
 
@@ -85,7 +86,7 @@ class UvGrid:
         tiles = _zeros(*self._tiled)
         z = self._z(depths, len(terms))
         for term in terms:
-            spread(self._cells, self._taps, self._places, term, values)
+            self._spread(term, values)
             self._in_parts(_cells_to_strips, self._groups, self._cells, self._strips, self._x)
             self._in_parts(
                 _strips_to_tiles, len(tiles), self._strips, tiles, self._y, z, term.order
@@ -107,6 +108,16 @@ class UvGrid:
             self._in_parts(_strips_to_cells, self._groups, self._strips, self._cells, self._x)
             self._gather(term, values)
         return values
+
+    def _spread(self, term: Term, values: np.ndarray) -> None:
+        """In runs, since a cell that holds many samples would round the next one's edge away."""
+        rows = math.ceil(max(_LEAST_RUN, self._cells.size / 2) / values.shape[1])
+        arguments = self._taps, self._places, term, values
+        spread(0, min(rows, len(values)), self._cells, *arguments)
+        for start in range(rows, len(values), rows):
+            cells = _zeros(*self._cells.shape)
+            spread(start, min(start + rows, len(values)), cells, *arguments)
+            self._cells += cells
 
     def _gather(self, term: Term, values: np.ndarray) -> None:
         def run(part: slice) -> None:
