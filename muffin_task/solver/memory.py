@@ -39,10 +39,12 @@ def estimate_memory(
     bands: int,
     threads: int,
     atlas: Shape | None = None,
+    is_surveyed: bool = True,
 ) -> float:
     """The peak in bytes of a rank with that many of the bands, beyond its dirty cube and PSF.
 
-    Where the atlas is not known yet, and the emission will decide it, it counts as empty.
+    Where the atlas is not known yet, and the emission will decide it, it counts as empty. One
+    that ``is_surveyed`` holds the survey's fit too, which can take more than the solver.
     """
     all_bands, height, width = shape
     image, threads = height * width * np.dtype(settings.precision).itemsize, min(bands, threads)
@@ -51,9 +53,10 @@ def estimate_memory(
     has_atlas &= not is_periodic and not (
         isinstance(settings.mask, str) and settings.mask == "none"
     )
+    surveyed = atlas if atlas and is_surveyed else (0, 0)
     atlas = atlas or ((0, 0) if has_atlas else (height, width))
-    on_atlas = partial(_atlas_memory, atlas, all_bands, settings, bands, threads)
-    solving = on_atlas(settings.bases, len(settings.tuned))
+    on_atlas = partial(_atlas_memory, all_bands, settings, bands, threads)
+    solving = on_atlas(atlas, settings.bases, len(settings.tuned))
     kept = sum(resident(n * bands * image) for n in _COLD[:2])
     kept += bands * image * sum(cube is not None for cube in (settings.start_model, settings.truth))
     if settings.lines:
@@ -67,19 +70,21 @@ def estimate_memory(
             * (2 * atlas[0] > psf_shape[1] or 2 * atlas[1] > psf_shape[2])
         )
     surveying = _SURVEY * bands * image + sum(resident(n * bands * image) for n in _COLD[2:])
+    surveying += 2 * on_atlas(surveyed, COARSE_BASES, 0)  # the run and its twin
     images = (_IMAGES + _IMAGES_OF_A_THREAD * threads) * image
     if atlas == (height, width):
-        return RUNTIME + kept + images / (1 + is_periodic) + solving
-    surveying += 2 * on_atlas(COARSE_BASES, 0)  # the run and its twin
-    return RUNTIME + kept + images + max(surveying, solving + _BESIDE_SOLVING * bands * image)
+        solving += images / (1 + is_periodic)
+    else:
+        solving += images + _BESIDE_SOLVING * bands * image
+    return RUNTIME + kept + max(images + surveying, solving)
 
 
 def _atlas_memory(
-    atlas: Shape,
     all_bands: int,
     settings: Settings,
     bands: int,
     threads: int,
+    atlas: Shape,
     bases: Sequence[str],
     tuned: int,
 ) -> float:
@@ -103,11 +108,12 @@ class MemoryGuard:
         self._shapes, self._task = (cycle.residual.shape, cycle.psf.shape), task
         self._room = check_memory(self._needed(None), cycle.residual.shape, task.share)
 
-    def check(self, atlas: Shape) -> None:
+    def check(self, atlas: Shape, is_surveyed: bool = True) -> None:
         bands = self._task.share.bands
         what = f"diffuse emission over {atlas[0]} × {atlas[1]} pixels and {bands} bands"
-        self._room.require(self._needed(atlas), what, "use a tight mask, fewer bands or bases")
+        needed = self._needed(atlas, is_surveyed)
+        self._room.require(needed, what, "use a tight mask, fewer bands or bases")
 
-    def _needed(self, atlas: Shape | None) -> float:
-        estimate = partial(estimate_memory, atlas=atlas)
+    def _needed(self, atlas: Shape | None, is_surveyed: bool = True) -> float:
+        estimate = partial(estimate_memory, atlas=atlas, is_surveyed=is_surveyed)
         return needed_memory(estimate, *self._shapes, self._task.settings, self._task.share)

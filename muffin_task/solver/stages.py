@@ -66,7 +66,7 @@ def confine(work: Work, state: SolverState) -> None:
     if reweighting == "local":
         earlier = state.diffuse.tiling if state.is_inherited else None
         tiling = tiling_for(work.fit(state.white), state.components, support, earlier)
-    work.guard.check(tiling.shape)
+    work.guard.check(tiling.shape, is_surveyed=False)
     if not (state.is_inherited and tiling == state.diffuse.tiling):
         state.variables = None
         state.left = None

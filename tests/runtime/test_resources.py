@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 
 import numpy as np
 import psutil
@@ -49,6 +50,16 @@ def test_emission_too_large_for_the_memory_is_refused_once_it_is_found(monkeypat
     monkeypatch.setattr(memory, "available_memory", lambda _: without_emission + 1e5)
     with pytest.raises(InputError, match=r"diffuse emission over .* use a tight mask"):
         deconvolve(dirty, psf, threads=1)
+
+
+def test_the_surveys_fit_counts_where_it_spans_the_image(monkeypatch):
+    dirty, psf, *_ = observe(galaxy(), 0.05)
+    settings = Settings(mu=0.005, gamma=0.2, mask="none", noise_model="white", threads=1, niter=1)
+    for_solving = estimate_memory(dirty.shape, psf.shape, settings, len(dirty), 1)
+    monkeypatch.setattr(memory, "available_memory", lambda _: for_solving + 1e3)
+    with pytest.raises(InputError, match="diffuse emission over"):
+        deconvolve(dirty, psf, settings=settings)
+    assert deconvolve(dirty, psf, settings=replace(settings, noise=0.05)).model.any()
 
 
 @pytest.mark.parametrize("has_room", [True, False])
