@@ -22,7 +22,7 @@ _LINES = 10  # the three parts of the sky, their data, and what they leave of it
 _BESIDE_SOLVING = 0.5  # masks
 _COLD = (1, 2, 1, 1)  # the data, the PSF's spectra, and a restored cube with its sharp view
 # In whole images.
-_IMAGES, _IMAGES_OF_A_THREAD = 36, 12
+_IMAGES, _IMAGES_OF_A_THREAD = 20, 12
 # In cubes of the atlas.
 _TRACK = 6  # the iterate, the model, two duals and two syntheses, without the wavelets' duals
 _COMMON = 2.5  # the data, and what is kept from one epoch to compare with the next
