@@ -30,6 +30,7 @@ from muffin_task.deconvolution.tabulated_sky import sky_of
 from muffin_task.deconvolution.thresholds import is_below_threshold, untouched
 from muffin_task.deconvolution.verdict import judge
 from muffin_task.errors import DivergenceError
+from muffin_task.runtime.memory import return_freed_memory
 from muffin_task.sky.model import SkyModel
 
 logger = logging.getLogger(__name__)
@@ -90,13 +91,16 @@ def run_major_loop(
         else:
             if is_misled(result.cycles):
                 deconvolver = make(task)
+            return_freed_memory(first.residual.nbytes)
             minor = keeper.run(deconvolver, task, cycle)
+            return_freed_memory(first.residual.nbytes)
             result = _close_cycle(task, result, minor, residual_of, first, mending)
             del minor
     keeper.keep(result)
     audit = None
     if audit_of is not None and result.cycles:
         audit = audit_of(sky_of(result))
+    return_freed_memory(first.residual.nbytes)
     return judge(task, result, psf_of(), has_major_cycles=True, audit=audit)
 
 

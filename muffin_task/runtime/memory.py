@@ -7,6 +7,7 @@ from pathlib import Path
 
 import psutil
 
+from muffin_task.runtime.cold import LARGE
 from muffin_task.runtime.limits import memory_limits
 
 RUNTIME = 250e6  # bytes for the libraries and the compiler
@@ -22,6 +23,13 @@ def keep_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_MMAP_THRESHOLD, 32 << 20)
         mallopt(_TRIM_THRESHOLD, 256 << 20)
+
+
+def return_freed_memory(cube_bytes: int) -> None:
+    """Between kinds of work on a large cube, whose arrays do not fit each other's gaps."""
+    if cube_bytes >= LARGE:
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def peak_memory() -> int:
