@@ -1,5 +1,6 @@
 """Whole runs on two threads and on two ranks, over the same on one; and what the ranks send."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,17 @@ def apart(grid: dict[str, Any], ranks: int) -> tuple[dict[str, Any], str]:
     return run, f"{(psutil.net_io_counters(pernic=True)['lo'].bytes_sent - before) / 1e6:.0f}"
 
 
+def side_by_side(grid: dict[str, Any]) -> float:
+    """The seconds for each of two runs that share nothing: the best that two cores can do."""
+    given = [f"--{name}={value}" for name, value in grid.items()]
+
+    def run(prefix: str) -> float:
+        return muffin("image", "field.ms", *given, THREADS[0], f"--out={prefix}")
+
+    with ThreadPoolExecutor(2) as pool:
+        return max(pool.map(run, ("first", "second"))) / 2
+
+
 def report(name: str, seconds: list[float], *more: str) -> None:
     ratios = (f"{seconds[0] / other:.2f}×" for other in seconds[1:])
     row(name, f"{seconds[0]:.0f}", *ratios, *more)
@@ -39,7 +51,8 @@ def wide() -> None:
         grid = make("wide")
         runs = [image(grid, option) for option in (*THREADS, "--ranks=2")]
         last, sent = apart(grid, 2)
-    report("`wide`", [run["elapsed"] for run in (*runs, last)], sent)
+        ideal = side_by_side(grid)
+    report("`wide`", [*(run["elapsed"] for run in (*runs, last)), ideal], sent)
 
 
 def others() -> None:
@@ -67,7 +80,8 @@ def traffic() -> None:
 
 
 def main() -> None:
-    heading("Field", "One thread, s", "Two threads", "Two ranks", "As if on two nodes", "Sent, MB")
+    ways = "Two threads", "Two ranks", "As if on two nodes", "Two runs at once"
+    heading("Field", "One thread, s", *ways, "Sent, MB")
     wide()
     others()
     traffic()
