@@ -79,6 +79,12 @@ def test_a_baseline_that_is_not_finite_is_refused(value):
         Gridder(WHOLE, CELL, np.dtype("f4")).image(uvw, np.ones(len(uvw)))
 
 
+def test_descending_channels_are_refused():
+    gridder = Gridder(WHOLE, CELL, np.dtype("f4"))
+    with pytest.raises(ValueError, match="ascending"):
+        gridder.predict(baselines(30), np.ones(WHOLE), 1, np.array([2.0, 1.0]))
+
+
 def test_the_direct_sum_is_good_to_single_precision():
     rng, uvw = np.random.default_rng(2), np.tile(40 * baselines(3e3), (3, 1))
     (y, x), (fluxes, slopes) = rng.uniform(0, 40, (2, 5)), rng.normal(size=(2, 5))

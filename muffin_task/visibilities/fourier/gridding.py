@@ -133,9 +133,11 @@ class Gridder:
         return Depths(along_y, along_x, (high + low) / 2, (high - low) / 2)
 
     def _expansion(self, uvw: np.ndarray, per_metre: np.ndarray, error: float) -> _Expansion | None:
-        """None where ducc0 serves."""
+        """None where ducc0 serves. The kernels check no bounds, so their input is checked here."""
         if not np.isfinite(uvw).all():
             raise ValueError("a baseline to be gridded is not finite")
+        if not np.all(np.diff(per_metre, prepend=0) >= 0):
+            raise ValueError("the channels to be gridded must have ascending frequencies")
         if self.dtype != np.float32:
             return None
         depths = self._depths(uvw, per_metre, error)
