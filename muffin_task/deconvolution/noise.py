@@ -47,3 +47,9 @@ def noise_weights(noise: np.ndarray, counted: np.ndarray) -> np.ndarray:
     if np.all(noise[counted] > 0):
         weights[counted] = noise[counted] ** -2.0
     return weights / weights.sum()
+
+
+def noise_of_mean(weights: np.ndarray, by_band: np.ndarray) -> float:
+    """Bands without a weight may have any noise."""
+    counted = weights > 0
+    return float(np.linalg.norm(weights[counted] * by_band[counted]))

@@ -16,7 +16,7 @@ from muffin_task.deconvolution.blemishes import (
 )
 from muffin_task.deconvolution.interference import excess_noise
 from muffin_task.deconvolution.misfit import Audit, Misfit
-from muffin_task.deconvolution.noise import noise_weights, rounding
+from muffin_task.deconvolution.noise import noise_of_mean, noise_weights, rounding
 from muffin_task.deconvolution.norms import band_mean, finite_part, weighted_sum
 from muffin_task.deconvolution.protocol import Task
 from muffin_task.deconvolution.psf_checks import beam_width, inspect_psf
@@ -41,10 +41,6 @@ class _Mean(NamedTuple):
     weights: np.ndarray  # of all bands, with a sum of 1
     residual: np.ndarray
     noise: float
-
-    def noise_of(self, by_band: np.ndarray) -> float:
-        counted = self.weights > 0
-        return float(np.linalg.norm(self.weights[counted] * by_band[counted]))
 
 
 def judge(
@@ -90,7 +86,9 @@ def judge(
         warnings += _name_unseen(task, result, share.gather(audit.shortest))
     faults = []
     cure = _cure(audit)
-    if audit is not None and np.isfinite(least := mean.noise_of(np.maximum(thermal, floors))):
+    if audit is not None and np.isfinite(
+        least := noise_of_mean(mean.weights, np.maximum(thermal, floors))
+    ):
         result = replace(result, thermal_ratio=mean.noise / (least or mean.noise))
         misfit = audit.total(share, counted)
         at_risk = _flux_at_risk(misfit, sky, mean.noise, beam)
@@ -102,7 +100,7 @@ def judge(
 
 def _mean_of(task: Task, result: Result, counted: np.ndarray) -> _Mean:
     weights = noise_weights(result.noise, counted)
-    expected = float(np.linalg.norm(weights[counted] * result.noise[counted]))
+    expected = noise_of_mean(weights, result.noise)
     residual = rounded_mean(task.share, result.residual, weights[task.share.slice], expected)
     # Where the fit has taken the noise out of the residual, that of the bands still tells it.
     return _Mean(weights, residual, max(level_of(residual), expected))

@@ -9,7 +9,7 @@ from numpy.lib import recfunctions
 
 from muffin_task.deconvolution.blemishes import level_of
 from muffin_task.deconvolution.component_table import fit_indices
-from muffin_task.deconvolution.noise import noise_weights
+from muffin_task.deconvolution.noise import noise_of_mean, noise_weights
 from muffin_task.deconvolution.norms import ratio_or_zero
 from muffin_task.deconvolution.protocol import Cycle, Task
 from muffin_task.deconvolution.result import Result
@@ -123,7 +123,7 @@ def _log_figures(task: Task, plane: Plane, pixel_matrix: np.ndarray | None) -> N
         return
     weights = noise_weights(levels, counted)
     own = weights[share.slice]
-    least = float(np.linalg.norm(weights[counted] * levels[counted]))
+    least = noise_of_mean(weights, levels)
     peak = np.abs(rounded_mean(share, plane.image, own, least)).max()
     residual = rounded_mean(share, result.residual, ratio_or_zero(own, plane.psf_peaks), least)
     noise = max(level_of(residual), least)
