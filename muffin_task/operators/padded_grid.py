@@ -7,14 +7,13 @@ strip of the spectrum goes there, through the response and back while it is in t
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from muffin_task.operators.butterflies import phasors, plan_for, rotated, scramble, unscramble
+from muffin_task.operators.fft_lines import FftLines
 from muffin_task.operators.fourier import Shape, fast_length, wrap
 from muffin_task.operators.jit import inlined, kernel
-from muffin_task.operators.scratch import Scratch
 from muffin_task.operators.simd import (
     HALF,
     LANES,
@@ -34,9 +33,6 @@ from muffin_task.operators.simd import (
     transpose,
     zeros,
 )
-from muffin_task.runtime.team import WORTH_THREADS, by_rows
-
-_scratch = Scratch()  # one for all grids, of which there may be hundreds
 
 
 class PaddedGrid:
@@ -55,7 +51,7 @@ class PaddedGrid:
         turns = np.arange(folded) / (4 * folded)
         self._twists = phasors(turns, self.dtype)
         self._untwists = phasors(-turns, self.dtype) / self.dtype.type(folded * width)
-        self._line_shape = (LANES * round_up(max(folded, width), HALF),)
+        self._lines = FftLines(round_up(max(folded, width), HALF), self.dtype, 2 * folded * width)
 
     def squared_frequencies(self) -> np.ndarray:
         """Of a response's elements, in cycles per pixel."""
@@ -71,7 +67,7 @@ class PaddedGrid:
         response = np.empty(self.spectrum_shape, self.complex)
         strips = response.view(self.dtype)
         self._down(wrap(window, first, self.shape, sign=-1), strips)
-        self._in_parts(_transform_rows, len(strips), strips, *self._rows[:2])
+        self._lines.run(_transform_rows, len(strips), strips, *self._rows[:2])
         return response
 
     def filter(
@@ -88,9 +84,11 @@ class PaddedGrid:
         strips = aligned(np.empty, math.prod(shape), self.dtype).reshape(shape)
         self._down(image, strips)
         arguments = strips, *widths, response.view(self.dtype), is_adjoint, *self._rows[:2]
-        self._in_parts(_filter_rows, len(strips), *arguments)
+        self._lines.run(_filter_rows, len(strips), *arguments)
         groups = -(-widths[1] // HALF)
-        self._in_parts(_restore_columns, groups, strips, result, self._untwists, *self._columns[:2])
+        self._lines.run(
+            _restore_columns, groups, strips, result, self._untwists, *self._columns[:2]
+        )
         if result is not out:
             out[...] = result[:, : out.shape[1]]
         return out
@@ -99,18 +97,7 @@ class PaddedGrid:
         if not (image.flags.c_contiguous and image.flags.writeable and image.dtype == self.dtype):
             image = np.array(image, self.dtype, order="C")
         arguments = image, strips, self._twists, *self._columns[:2]
-        self._in_parts(_transform_columns, -(-image.shape[1] // HALF), *arguments)
-
-    def _in_parts(self, function: Callable[..., None], count: int, *arguments: object) -> None:
-        def run(part: slice) -> None:
-            line = _scratch.get("line", self._line_shape, self.dtype)
-            function(part.start, part.stop, line, *arguments)
-
-        pixels = self.shape[0] * self.shape[1]
-        if pixels < WORTH_THREADS:
-            run(slice(0, count))
-        else:
-            by_rows(run, count, pixels)
+        self._lines.run(_transform_columns, -(-image.shape[1] // HALF), *arguments)
 
 
 @kernel

@@ -6,15 +6,15 @@ and imaginary parts.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from muffin_task.operators.butterflies import plan_for, scramble, unscramble
+from muffin_task.operators.fft_lines import FftLines
 from muffin_task.operators.fourier import Shape, fast_length
 from muffin_task.operators.jit import inlined, kernel
-from muffin_task.operators.scratch import Scratch
 from muffin_task.operators.simd import (
     HALF,
     LANES,
@@ -41,7 +41,6 @@ from muffin_task.visibilities.fourier.window import BEFORE, TAPS, Window
 
 _LEAST_RUN = 1 << 14  # samples
 _SINGLE = np.dtype(np.float32)
-_scratch = Scratch()
 
 
 class _Axis(NamedTuple):
@@ -79,7 +78,7 @@ class UvGrid:
         self._tiled = -(-shape[1] // LANES), shape[0], LANES
         self._cells = _zeros(periods[1] + TAPS, self._groups * LANES)
         self._strips = _zeros(2 * self._tiled[0], self._groups * HALF, LANES)
-        self._line_shape = (LANES * (max(periods) + HALF),)
+        self._lines = FftLines(max(periods) + HALF, _SINGLE, self._cells.size)
 
     def image(self, values: np.ndarray, terms: Sequence[Term], depths: Depths) -> np.ndarray:
         """The real part of the sum of the values' fringes, which have the negative exponent."""
@@ -87,8 +86,8 @@ class UvGrid:
         z = self._z(depths, len(terms))
         for term in terms:
             self._spread(term, values)
-            self._in_parts(_cells_to_strips, self._groups, self._cells, self._strips, self._x)
-            self._in_parts(
+            self._lines.run(_cells_to_strips, self._groups, self._cells, self._strips, self._x)
+            self._lines.run(
                 _strips_to_tiles, len(tiles), self._strips, tiles, self._y, z, term.order
             )
         image = np.empty(self._shape, _SINGLE)
@@ -102,10 +101,10 @@ class UvGrid:
         z = self._z(depths, len(terms))
         values = np.zeros((len(self._places.rows), len(self._places.per_metre)), np.complex64)
         for term in terms:
-            self._in_parts(
+            self._lines.run(
                 _tiles_to_strips, len(tiles), tiles, self._strips, self._y, z, term.order
             )
-            self._in_parts(_strips_to_cells, self._groups, self._strips, self._cells, self._x)
+            self._lines.run(_strips_to_cells, self._groups, self._strips, self._cells, self._x)
             self._gather(term, values)
         return values
 
@@ -133,13 +132,6 @@ class UvGrid:
         beyond = round_up(self._shape[1], LANES) - self._shape[1]
         _fill_depths(depths._replace(along_x=np.pad(depths.along_x, (0, beyond), "edge")), z)
         return z
-
-    def _in_parts(self, function: Callable[..., None], count: int, *arguments: object) -> None:
-        def run(part: slice) -> None:
-            line = _scratch.get("line", self._line_shape, _SINGLE)
-            function(part.start, part.stop, line, *arguments)
-
-        by_rows(run, count, self._cells.size)
 
 
 def _zeros(*shape: int) -> np.ndarray:
